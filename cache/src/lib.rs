@@ -1,0 +1,1 @@
+//! The cache layer of Loris: page cache, write-back, read-ahead and intent log.

@@ -1,0 +1,1 @@
+//! Modelled devices, workloads and reports that compare tiering policies.

@@ -1,0 +1,169 @@
+//! What the logical layer needs of a physical module besides files.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    DeviceId, DeviceKind, DeviceStats, FileId, FileType, Files, Generation, PoolId, Progress, Result,
+};
+
+/// The longest label that a checkpoint can carry.
+pub const LABEL_BYTES_MAX: usize = 32 * 1024;
+
+/// What a device was formatted as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// The pool that it belongs to.
+    pub pool: PoolId,
+    /// Which member it is.
+    pub device: DeviceId,
+    /// How it is laid out.
+    pub kind: DeviceKind,
+}
+
+/// A checkpoint found on a device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Saved {
+    /// The device's own count.
+    pub generation: Generation,
+    /// What the pool stored with it: the member list and the state of each member. Empty on a
+    /// device that has only been formatted.
+    pub label: Vec<u8>,
+}
+
+/// A formatted device of which only the superblocks have been read.
+pub trait ClosedModule: Send {
+    /// The device's name for messages.
+    fn name(&self) -> &str;
+
+    /// What it was formatted as.
+    fn identity(&self) -> Identity;
+
+    /// Every distinct checkpoint with a sound superblock, newest first.
+    fn checkpoints(&self) -> &[Saved];
+
+    /// Opens one of [`Self::checkpoints`]. Before it returns, that one is durable and no newer
+    /// one, nor another label of the same generation, can be found again.
+    fn open(self: Box<Self>, checkpoint: &Saved) -> Result<Arc<dyn Module>>;
+}
+
+/// The space of one module.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ModuleSpace {
+    /// What [`Self::free_bytes`] is when the module is empty.
+    pub capacity_bytes: u64,
+    /// What data writes can take now, after the tree nodes that changes so far will need.
+    pub free_bytes: u64,
+    /// What is left of the reserve beyond that, which only metadata files and deletes may use.
+    pub reserve_bytes: u64,
+    /// Freed, but part of a checkpoint that must stay intact: free after the next one.
+    pub pending_bytes: u64,
+}
+
+/// Faults that a module has met since it was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ModuleHealth {
+    /// Reads that the device failed.
+    pub read_errors: u64,
+    /// Blocks that did not match their checksum.
+    pub checksum_errors: u64,
+    /// Blocks rewritten from their twin on the same device.
+    pub repaired_blocks: u64,
+    /// A write or flush has failed, or a change could not be completed: the module takes no more
+    /// changes and no more checkpoints. It still serves the reads that it can verify.
+    pub failed: bool,
+}
+
+/// One thing that a check or a scrub found wrong.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Problem {
+    /// The file that it touches, if it touches just one.
+    pub file: Option<FileId>,
+    /// A sentence for the user.
+    pub message: String,
+}
+
+/// The outcome of [`Module::scrub_step`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ScrubStep {
+    /// Where to go on, or `None` at the end.
+    pub next: Option<Vec<u8>>,
+    /// How much was verified.
+    pub verified_bytes: u64,
+    /// Blocks of files that have no good copy on this device: the file and the byte offset.
+    pub bad_blocks: Vec<(FileId, u64)>,
+    /// Other damage that it could not repair.
+    pub problems: Vec<Problem>,
+}
+
+/// Names one run of intent log records. The pool draws a new one for each checkpoint.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogChain(pub u128);
+
+/// One device, as files.
+///
+/// A checkpoint is [`prepare`](Self::prepare), [`commit`](Self::commit) and
+/// [`release`](Self::release), in that order and one at a time. [`Files::sync`] on a module is all
+/// three with the last label; a pool never calls it.
+pub trait Module: Files {
+    /// The device's name for messages.
+    fn name(&self) -> &str;
+
+    /// What it was formatted as.
+    fn identity(&self) -> Identity;
+
+    /// Its space. Takes no lock that is held across I/O.
+    fn space(&self) -> ModuleSpace;
+
+    /// The device's counters.
+    fn stats(&self) -> DeviceStats;
+
+    /// Its faults. Takes no lock that is held across I/O.
+    fn health(&self) -> ModuleHealth;
+
+    /// The memory held by changes since the last `prepare`: zero exactly if there are none. Takes
+    /// no lock that is held across I/O.
+    fn changed_bytes(&self) -> u64;
+
+    /// Fixes the contents of the next checkpoint and returns its generation. No change runs
+    /// beside this call; those after it belong to the checkpoint after. Works on a full device.
+    fn prepare(&self) -> Result<Generation>;
+
+    /// Makes the prepared checkpoint durable under `label`, leaving the one before it intact. A
+    /// second call replaces the label.
+    fn commit(&self, label: &[u8]) -> Result<()>;
+
+    /// The pool has committed: blocks that only the checkpoint before used may be reused.
+    fn release(&self);
+
+    /// Up to `limit` files from `start` on, in order of id, across volumes.
+    fn list(&self, start: FileId, limit: usize) -> Result<Vec<(FileId, FileType)>>;
+
+    /// The volumes, in order.
+    fn volumes(&self) -> Result<Vec<crate::VolumeId>>;
+
+    /// The generation in which the file was created or its contents last changed.
+    fn changed_in(&self, file: FileId) -> Result<Generation>;
+
+    /// Appends a record to the intent log and flushes once. A `chain` other than the last one
+    /// used starts the log afresh. Fails with `NoSpace` if the record does not fit. This is not a
+    /// change in the sense of [`Self::changed_bytes`], and may run beside changes.
+    fn log_append(&self, chain: LogChain, record: &[u8]) -> Result<()>;
+
+    /// Hands `visit` each record of `chain` in order. A torn last record ends the log; a bad one
+    /// that has a sound successor was acknowledged, and is `Damaged` once those before it are visited.
+    fn log_replay(&self, chain: LogChain, visit: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>;
+
+    /// One bounded step of freeing deleted volumes and files, rewriting damaged twins, and
+    /// discarding. It counts as a change if it made one.
+    fn step(&self) -> Result<Progress>;
+
+    /// Reads and verifies about a mebibyte from `cursor` (empty at first), both twins of whatever
+    /// has two, and repairs from the good twin. Runs beside other calls; counts as a change if it made one.
+    fn scrub_step(&self, cursor: &[u8]) -> Result<ScrubStep>;
+
+    /// Verifies the superblocks, the trees, the free space and the reference counts against each
+    /// other, and every block against its checksum. Nothing else runs beside it.
+    fn check(&self, report: &mut dyn FnMut(Problem)) -> Result<()>;
+}

@@ -1,0 +1,1 @@
+//! The physical layer of Loris: layout, allocation and checksums on one device.

@@ -1,0 +1,1 @@
+//! The collectors and tiering policies that come with Loris.

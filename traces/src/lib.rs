@@ -1,0 +1,1 @@
+//! Readers of block I/O traces, and the trace format that Loris records.

@@ -1,0 +1,218 @@
+//! What a pool tells its users.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use loris_interface::{DeviceKind, DeviceStats, FileId, ModuleHealth, VolumeId};
+use serde::{Deserialize, Serialize};
+
+/// The state of a pool.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The pool's id.
+    pub pool: String,
+    /// Why it takes no changes, if it does not.
+    pub read_only: Option<String>,
+    /// Its tiers, fastest first.
+    pub tiers: Vec<TierStatus>,
+    /// Its devices.
+    pub devices: Vec<DeviceStatus>,
+    /// What the mover has done since the mount.
+    pub moves: MoveStatus,
+    /// The policies in use.
+    pub policies: Vec<PolicyStatus>,
+    /// File data of which the slowest tier has no current copy.
+    pub at_risk_bytes: u64,
+    /// How far the slowest tier's copy of the metadata is behind.
+    pub metadata_lag_s: f64,
+    /// Files known to have a range with no readable copy: the first thousand.
+    pub damaged_files: Vec<FileId>,
+    /// Blocks rewritten from a copy on another device since the mount.
+    pub repaired_blocks: u64,
+    /// The background pass that converts, drains and rebuilds, while one is under way.
+    pub sweep: Option<JobStatus>,
+    /// Other things that need a user's attention.
+    pub warnings: Vec<String>,
+    /// Checkpoints since the mount.
+    pub checkpoints: u64,
+}
+
+/// One tier. Traffic is file data since the mount, without the mover's.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TierStatus {
+    /// Its name.
+    pub name: String,
+    /// What its devices hold when full.
+    pub capacity_bytes: u64,
+    /// What they hold.
+    pub used_bytes: u64,
+    /// Read requests for which it was the slowest tier involved.
+    pub reads: u64,
+    /// Write requests for which it was the slowest tier involved.
+    pub writes: u64,
+    /// Bytes read from it.
+    pub read_bytes: u64,
+    /// Bytes written to it.
+    pub written_bytes: u64,
+}
+
+/// What a device is to its pool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DeviceState {
+    /// In use.
+    Online,
+    /// Being emptied, to leave the pool.
+    Draining,
+    /// Back after an absence, and not read until it has been checked against the pool.
+    Stale,
+    /// It failed a write or a flush.
+    Failed,
+    /// It was not there at the mount.
+    Missing,
+}
+
+/// One device.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeviceStatus {
+    /// Its id.
+    pub id: String,
+    /// Its path, or the last one known.
+    pub name: String,
+    /// Its tier's name.
+    pub tier: String,
+    /// Its layout.
+    pub kind: DeviceKind,
+    /// Its state.
+    pub state: DeviceState,
+    /// What it holds when full.
+    pub capacity_bytes: u64,
+    /// What it holds.
+    pub used_bytes: u64,
+    /// Its faults since the mount.
+    pub health: ModuleHealth,
+    /// Its traffic since the mount.
+    pub stats: DeviceStats,
+}
+
+/// The mover's counters.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MoveStatus {
+    /// Proposals waiting.
+    pub queued: u64,
+    /// Proposals carried out.
+    pub done: u64,
+    /// Proposals refused.
+    pub refused: u64,
+    /// Bytes copied to a faster tier.
+    pub promoted_bytes: u64,
+    /// Bytes copied to a slower tier, or within one.
+    pub demoted_bytes: u64,
+}
+
+/// One policy in use.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PolicyStatus {
+    /// Its specification.
+    pub spec: String,
+    /// Why a safe policy stands in for it, if one does.
+    pub set_aside: Option<String>,
+    /// Its own figures.
+    pub gauges: BTreeMap<String, f64>,
+}
+
+/// How far some long work has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct JobStatus {
+    /// Units done.
+    pub done: u64,
+    /// Units in all, as far as is known.
+    pub total: u64,
+}
+
+/// One volume.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VolumeStatus {
+    /// Its id.
+    pub id: VolumeId,
+    /// The volume that it was cloned from.
+    pub origin: Option<VolumeId>,
+    /// Whether it is a read-only snapshot.
+    pub snapshot: bool,
+    /// Its files.
+    pub files: u64,
+    /// Their allocated bytes, shared or not, without redundancy.
+    pub used_bytes: u64,
+    /// The limit on that.
+    pub quota_bytes: Option<u64>,
+}
+
+/// The settings in force for one file, and where its data is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Location {
+    /// File data held on each tier, by name. Every tier is listed.
+    pub bytes: BTreeMap<String, u64>,
+    /// File data with no copy on a working device.
+    pub lost_bytes: u64,
+    /// The first thousand ranges.
+    pub ranges: Vec<RangeLocation>,
+    /// Its policy's specification.
+    pub policy: String,
+    /// Its redundancy.
+    pub redundancy: String,
+    /// The tier that it is pinned to.
+    pub pin: Option<String>,
+    /// Its heat, in its policy's unit.
+    pub heat: Option<f64>,
+    /// The reason for its last move.
+    pub last_move: Option<String>,
+}
+
+/// One range of a file.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RangeLocation {
+    /// Its bytes.
+    pub range: Range<u64>,
+    /// Its copies.
+    pub copies: Vec<CopyLocation>,
+}
+
+/// One copy of a range.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CopyLocation {
+    /// Its tier's name.
+    pub tier: String,
+    /// Its devices' names.
+    pub devices: Vec<String>,
+    /// How many of those hold parity.
+    pub parity: u8,
+    /// Whether it holds older data than the file does.
+    pub behind: bool,
+}
+
+/// What a scrub has found so far.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// Bytes verified.
+    pub verified_bytes: u64,
+    /// About how many there are to verify.
+    pub total_bytes: u64,
+    /// Blocks rewritten from a good copy.
+    pub repaired_blocks: u64,
+    /// Files with a block that has no good copy: the first thousand.
+    pub damaged_files: Vec<FileId>,
+    /// Other damage that could not be repaired: the first thousand.
+    pub problems: Vec<String>,
+}

@@ -1,0 +1,1 @@
+//! What SSD to buy for a trace.

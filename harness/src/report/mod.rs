@@ -1,0 +1,1 @@
+//! Comparisons as a table, as CSV and as a page.

@@ -12,6 +12,8 @@
 //! Below them all is a [`Device`], and all take their time from a [`Clock`].
 
 mod clock;
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod device;
 mod error;
 mod files;

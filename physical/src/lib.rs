@@ -1,1 +1,7 @@
-//! The physical layer of Loris: layout, allocation and checksums on one device.
+//! The physical layer: one device, as files.
+
+mod device;
+mod error;
+
+pub use device::{Access, FileDevice, MemoryDevice, OverlayDevice};
+pub use error::OpenError;

@@ -1,1 +1,63 @@
-//! The naming layer of Loris: POSIX as a Rust API, and its FUSE adapter.
+//! The naming layer: POSIX files and directories on top of flat Loris files.
+//!
+//! [`Naming`] is the whole API. Each of its operations takes its locks, reads and checks all that
+//! it needs, and only then makes its changes, in one transaction. It keeps owners, modes and ACLs
+//! but does not judge access by them: in a mount the kernel does, and a program that holds a
+//! `Naming` holds the devices anyway. The `fuse` module, behind the feature of that name, only
+//! translates.
+//!
+//! | Modules                                        | Job                                         |
+//! |------------------------------------------------|---------------------------------------------|
+//! | `record`, `directory`, `ledger`, `tree`, `acl` | what is stored                              |
+//! | `locks`, `holds`, `transaction`                | what keeps operations apart, and whole      |
+//! | `lookup`, `create`, `remove`, `rename`         | names                                       |
+//! | `data`, `ranges`, `metadata`, `xattr`          | contents and attributes                     |
+//! | `orphans`, `volumes`, `check`                  | nameless files, volumes, the offline check  |
+//!
+//! # Lock order
+//!
+//! 1. `Naming::reshaping`, to move a directory to another parent, or to add or delete a volume.
+//! 2. Inode locks, in rising order of inode number.
+//! 3. The lock of one ledger.
+//! 4. The transaction.
+//!
+//! The volume table, the table of holds and the list of volumes to sweep are locked only for a
+//! moment, with nothing taken inside. Reading a file's data or attributes takes no inode lock.
+
+mod acl;
+mod check;
+mod create;
+mod data;
+mod directory;
+mod error;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
+mod holds;
+mod inode;
+mod ledger;
+mod locks;
+mod lookup;
+mod metadata;
+mod naming;
+mod orphans;
+mod ranges;
+mod record;
+mod remove;
+mod rename;
+mod transaction;
+mod tree;
+mod volumes;
+mod xattr;
+
+pub use check::FileList;
+pub use create::{Caller, LINKS_MAX, TARGET_BYTES_MAX};
+pub use data::{WRITE_BYTES_MAX, WriteOptions};
+pub use directory::{Entry, NAME_BYTES_MAX};
+pub use error::{NamingError, Result};
+pub use inode::{Attributes, Inode, Kind};
+pub use metadata::Changes;
+pub use naming::{Atime, Naming, NamingOptions};
+pub use ranges::Allocation;
+pub use rename::RenameMode;
+pub use volumes::{VOLUMES_MAX, Volume, VolumeKind};
+pub use xattr::XattrMode;

@@ -30,6 +30,8 @@ mod create;
 mod data;
 mod directory;
 mod error;
+#[cfg(feature = "fuse")]
+pub mod fuse;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod holds;

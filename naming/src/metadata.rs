@@ -6,7 +6,7 @@ use crate::data::span;
 use crate::record::{MODE_BITS, NANOSECONDS_PER_S, Record};
 use crate::{Atime, Attributes, Inode, Kind, Naming, NamingError, Result, acl, xattr};
 
-const CAPABILITIES: &[u8] = b"security.capability";
+pub(crate) const CAPABILITIES: &[u8] = b"security.capability";
 const DAY_S: i64 = 24 * 60 * 60;
 
 /// What [`Naming::set_attributes`] changes, all at once.

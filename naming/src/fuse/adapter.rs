@@ -1,0 +1,166 @@
+//! The features agreed with the kernel, and the duties that they leave to this side.
+
+use std::cell::RefCell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use fuser::{Errno, Generation, InitFlags, KernelConfig, ReplyEntry, Request};
+use loris_interface::{BLOCK_BYTES, Error};
+
+use super::Options;
+use super::convert::{self, TIMEOUT};
+use super::deferred::Deferred;
+use crate::record::SETGID;
+use crate::{
+    Attributes, Changes, Inode, Kind, Naming, NamingError, Result, WRITE_BYTES_MAX, WriteOptions, acl,
+};
+
+/// Not here: `ATOMIC_O_TRUNC`, which needs opens, and `AUTO_INVAL_DATA`, which costs a `getattr`
+/// for each read.
+const WANTED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
+    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
+    .union(InitFlags::FUSE_POSIX_ACL)
+    .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
+    .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+
+pub(super) struct Adapter {
+    pub(super) naming: Arc<Naming>,
+    pub(super) deferred: Arc<Deferred>,
+    pub(super) options: Options,
+    pub(super) agreed: InitFlags,
+}
+
+/// Runs one request. A panic halts the pool, since what is in memory can no longer be trusted.
+pub(super) fn serve<T>(naming: &Naming, request: impl FnOnce() -> Result<T>) -> Result<T, Errno> {
+    let Ok(result) = catch_unwind(AssertUnwindSafe(request)) else {
+        naming.files.halt("a request panicked");
+        return Err(Errno::EIO);
+    };
+    result.map_err(|error| {
+        let errno = Errno::from_i32(error.errno());
+        if errno.code() == Errno::EIO.code() {
+            tracing::error!(%error, "a request failed");
+        }
+        errno
+    })
+}
+
+impl Adapter {
+    pub(super) fn new(naming: Arc<Naming>, deferred: Arc<Deferred>, options: Options) -> Self {
+        Self { naming, deferred, options, agreed: InitFlags::empty() }
+    }
+
+    pub(super) fn negotiate(&mut self, config: &mut KernelConfig) {
+        let offered = WANTED & config.capabilities();
+        self.agreed = config.add_capabilities(offered).map_or(InitFlags::empty(), |()| offered);
+        // Each of these is refused only for being out of range, and then the default serves.
+        let background = (self.options.threads * 3 / 4).try_into().unwrap_or(u16::MAX);
+        let _ = config.set_max_write(WRITE_BYTES_MAX as u32);
+        let _ = config.set_max_background(background);
+        let _ = config.set_congestion_threshold(background);
+    }
+
+    pub(super) fn serve<T>(&self, request: impl FnOnce(&Naming) -> Result<T>) -> Result<T, Errno> {
+        serve(&self.naming, || request(&self.naming))
+    }
+
+    /// Answers with a file, which the kernel holds until it forgets it. It has the directory locked
+    /// meanwhile, or holds the file already, so no removal comes between finding and holding.
+    pub(super) fn enter(&self, reply: ReplyEntry, find: impl FnOnce(&Naming) -> Result<Attributes>) {
+        match self.serve(find) {
+            Ok(found) => {
+                self.naming.holds.add(found.inode);
+                reply_entry(reply, &found);
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    pub(super) fn write_options(&self, clear_privileges: bool) -> WriteOptions {
+        WriteOptions { keep_times: self.agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE), clear_privileges }
+    }
+
+    pub(super) fn set_attributes(&self, inode: Inode, mut changes: Changes) -> Result<Attributes> {
+        // Before a write or fallocate that must clear setuid, and for chown(-1, -1), the kernel
+        // sends a change of nothing.
+        let is_empty = Changes { ctime: None, ..changes } == Changes::default();
+        changes.clear_privileges |= is_empty && self.agreed.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
+        if changes.size.is_some() && changes.mtime.is_none() && self.write_options(false).keep_times {
+            changes.mtime = Some(self.naming.attributes(inode)?.mtime);
+        }
+        self.naming.set_attributes(inode, &changes)
+    }
+
+    pub(super) fn write_data(
+        &self,
+        inode: Inode,
+        offset: u64,
+        data: &[u8],
+        clear_privileges: bool,
+    ) -> Result<()> {
+        let was_privileged =
+            clear_privileges && self.naming.is_privileged(inode, &self.naming.record(inode)?)?;
+        let result = self.naming.write_with(inode, offset, data, self.write_options(was_privileged));
+        if was_privileged {
+            self.deferred.invalidate_attributes(inode);
+        }
+        result
+    }
+
+    /// Whether to claim, to a query for the size alone, that a file has capabilities.
+    ///
+    /// The kernel makes that query before the first write to a file, and if there are any, removes
+    /// them first. In a snapshot that fails, and so the write does, although no open was seen.
+    /// Programs never see the claim: for them the kernel always goes on to fetch the value.
+    pub(super) fn feigns_capabilities(&self, inode: Inode, name: &[u8], size: u32) -> bool {
+        let is_frozen =
+            |error| matches!(error, NamingError::Storage(Error::Snapshot(_) | Error::ReadOnly { .. }));
+        size == 0
+            && name == crate::metadata::CAPABILITIES
+            && self.naming.check_writable(inode).is_err_and(is_frozen)
+            && self.naming.record(inode).is_ok_and(|record| record.kind == Kind::File)
+    }
+
+    /// The mode bits that a file loses with a new ACL: setgid, if the caller is not in its group.
+    pub(super) fn bits_lost_to_acl(&self, request: &Request, inode: Inode, name: &[u8]) -> Result<u16> {
+        if name != acl::ACCESS || request.uid() == Some(0) {
+            return Ok(0);
+        }
+        let record = self.naming.record(inode)?;
+        let keeps = record.mode & SETGID == 0
+            || request.gid() == Some(record.gid)
+            || is_in_group(request.pid(), record.gid);
+        Ok(if keeps { 0 } else { SETGID })
+    }
+}
+
+pub(super) fn reply_entry(reply: ReplyEntry, found: &Attributes) {
+    reply.entry(&TIMEOUT, &convert::attr(found), Generation(found.generation.into()));
+}
+
+/// A request carries only the primary group.
+fn is_in_group(pid: u32, gid: u32) -> bool {
+    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+    groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+}
+
+/// Lends this thread's buffer, aligned so that a device can fill it directly.
+pub(super) fn with_buffer(bytes: usize, borrower: impl FnOnce(&mut [u8])) {
+    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+    BUFFER.with_borrow_mut(|buffer| {
+        let alignment = BLOCK_BYTES as usize;
+        if buffer.len() < bytes + alignment {
+            *buffer = vec![0; bytes.max(WRITE_BYTES_MAX) + alignment];
+        }
+        let start = buffer.as_ptr().addr().wrapping_neg() % alignment;
+        borrower(&mut buffer[start..start + bytes]);
+    });
+}

@@ -51,7 +51,8 @@ impl File {
     /// Fails if `range` touches a damaged block, other than by covering it when `overwriting`.
     pub(super) fn check_sound(&self, range: &Range<u64>, overwriting: bool) -> Result<()> {
         for (&number, block) in self.blocks.range(touched(range)) {
-            let covered = within(number, range).len() == BLOCK_BYTES as usize;
+            let part = within(number, range);
+            let covered = part.start == 0 && (part.end == BLOCK_BYTES as usize || range.end >= self.size);
             if matches!(block, Block::Damaged) && !(overwriting && covered) {
                 return Err(Error::Damaged {
                     device: "memory".into(),

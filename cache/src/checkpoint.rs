@@ -1,0 +1,80 @@
+//! When and how to take a checkpoint.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use loris_interface::{Progress, Result, Urgency};
+
+use crate::Cache;
+use crate::write_back::STEP_BYTES;
+
+/// A change this old starts a checkpoint, which leaves two of the promised five seconds to finish it.
+const AGE_DUE: Duration = Duration::from_secs(3);
+/// Until this age, dirty data first goes out in bounded steps.
+const AGE_OVERDUE: Duration = Duration::from_millis(3500);
+
+impl Cache {
+    /// Does one step of write-back, or takes a checkpoint that is due. After a failure the pool is
+    /// read-only, and this is idle for good.
+    pub fn step_write_back(&self) -> Progress {
+        match self.check_running().and_then(|()| self.step()) {
+            Ok(true) => Progress::Worked,
+            Ok(false) | Err(_) => Progress::Idle,
+        }
+    }
+
+    fn step(&self) -> Result<bool> {
+        let (urgency, dirty_bytes) = (self.store.urgency(), self.table.usage().dirty());
+        let age = self.age_of_changes(urgency);
+        let draining = age >= AGE_DUE && dirty_bytes > STEP_BYTES;
+        if urgency >= Urgency::Soon || age >= AGE_OVERDUE || (age >= AGE_DUE && !draining) {
+            return self.checkpoint().map(|()| true);
+        }
+        let mut worked = self.write_streams()?;
+        if draining || self.table.usage().dirty() > self.limits.dirty_bytes_background {
+            worked |= self.write_some(self.limits.stream_dirty_bytes / 2)? > 0;
+        }
+        Ok(worked)
+    }
+
+    /// The mover and administration change the store directly; those changes date from when they are seen.
+    fn age_of_changes(&self, urgency: Urgency) -> Duration {
+        let mut journal = self.journal.lock();
+        if journal.changed_since.is_none() && urgency == Urgency::Clean {
+            return Duration::ZERO;
+        }
+        let now = self.clock.now();
+        now.saturating_sub(*journal.changed_since.get_or_insert(now))
+    }
+
+    /// Makes durable all transactions that have ended. Callers at one time share a checkpoint.
+    pub(crate) fn checkpoint(&self) -> Result<()> {
+        self.check_outside_transaction()?;
+        self.check_running()?;
+        let cuts = self.cuts.load(SeqCst);
+        // Most goes out while transactions and log records still run. The second pass takes what came
+        // during the first.
+        self.write_back_all()?;
+        if self.table.usage().dirty() > STEP_BYTES {
+            self.write_back_all()?;
+        }
+        let _durability = self.durability.lock();
+        self.check_running()?;
+        if self.cuts.load(SeqCst) != cuts {
+            return Ok(());
+        }
+
+        let gate = self.gate.write();
+        self.write_back_all()?;
+        self.cuts.fetch_add(1, SeqCst);
+        self.or_stop("a checkpoint", self.store.cut())?;
+        let deltas = self.journal.lock().cut();
+        drop(gate);
+        drop(deltas);
+
+        self.or_stop("a checkpoint", self.store.commit())?;
+        self.journal.lock().committed();
+        self.totals.checkpoints.add(1);
+        Ok(())
+    }
+}

@@ -98,13 +98,19 @@ impl Advice {
     }
 
     fn from_facts(trace: &str, facts: Facts, comparison: &Comparison) -> Result<Self> {
-        let lacking = || Error::Invalid(format!("advice needs runs of {HDD_ONLY} and of a hybrid policy: add one with --policy"));
-        let group = groups(comparison).into_iter().find(|group| group.workload == trace).ok_or_else(lacking)?;
+        let lacking = || {
+            Error::Invalid(format!(
+                "advice needs runs of {HDD_ONLY} and of a hybrid policy: add one with --policy"
+            ))
+        };
+        let group =
+            groups(comparison).into_iter().find(|group| group.workload == trace).ok_or_else(lacking)?;
         let sizes: Vec<_> = (group.cases.iter().map(|case| choice(case, facts.measured_span_s)))
             .collect::<Option<_>>()
             .ok_or_else(lacking)?;
         let most = sizes.iter().map(|size| size.gain).fold(0.0, f64::max);
-        let knee = sizes.iter().position(|size| most >= GAIN_MIN && size.gain - 1.0 >= FLAT_SHARE * (most - 1.0));
+        let knee =
+            sizes.iter().position(|size| most >= GAIN_MIN && size.gain - 1.0 >= FLAT_SHARE * (most - 1.0));
         let case = &group.cases[0];
         let mut advice = Self {
             trace: trace.to_owned(),

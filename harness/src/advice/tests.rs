@@ -9,7 +9,13 @@ use crate::Run;
 fn comparison(rival: &[f64], default_share: f64) -> Comparison {
     let mut comparison = Comparison::default();
     for (&ops, tenths) in rival.iter().zip(1u64..) {
-        let policies = [(HDD_ONLY, 100.0), (SSD_ONLY, 5000.0), ("oracle", 4000.0), ("rival", ops), (DEFAULT_POLICY, ops * default_share)];
+        let policies = [
+            (HDD_ONLY, 100.0),
+            (SSD_ONLY, 5000.0),
+            ("oracle", 4000.0),
+            ("rival", ops),
+            (DEFAULT_POLICY, ops * default_share),
+        ];
         comparison.runs.extend(policies.map(|(policy, ops_per_s)| Run {
             workload: "trace".into(),
             policy: policy.into(),
@@ -29,7 +35,12 @@ fn comparison(rival: &[f64], default_share: f64) -> Comparison {
 fn advise(comparison: &Comparison, span_s: u64) -> Advice {
     let mut summary = Summary::default();
     (summary.requests, summary.duration) = (200_000, Duration::from_secs(span_s));
-    Advice::from_facts("trace", Facts { summary, reuse_share: 0.8, measured_span_s: span_s as f64 }, comparison).unwrap()
+    Advice::from_facts(
+        "trace",
+        Facts { summary, reuse_share: 0.8, measured_span_s: span_s as f64 },
+        comparison,
+    )
+    .unwrap()
 }
 
 fn words(advice: &Advice) -> String {
@@ -44,7 +55,14 @@ fn the_smallest_size_with_nine_tenths_of_the_gain_is_recommended() {
     assert_eq!(choice.ssd_written_bytes_per_year.map(f64::round), Some(4e9 * 365.25));
     assert_eq!(advice.ssd_only_gain, Some(50.0));
     let words = words(&advice);
-    for part in ["at least 3.0 GiB", "flattens there", "is rival.", "1.46 TB a year", "above 7.3", "HDD alone can serve 100"] {
+    for part in [
+        "at least 3.0 GiB",
+        "flattens there",
+        "is rival.",
+        "1.46 TB a year",
+        "above 7.3",
+        "HDD alone can serve 100",
+    ] {
         assert!(words.contains(part), "{part} in {words}");
     }
     assert!(!words.contains("covers only"));

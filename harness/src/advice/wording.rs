@@ -40,14 +40,18 @@ impl Advice {
     pub fn html(&self, comparison: &Comparison) -> String {
         let groups = groups(comparison);
         let palette = Palette::new(&standings(&groups));
-        let mut body: String =
-            self.sentences().iter().map(|sentence| format!("<p class=\"lead\">{}</p>\n", markup(sentence))).collect();
+        let mut body: String = self
+            .sentences()
+            .iter()
+            .map(|sentence| format!("<p class=\"lead\">{}</p>\n", markup(sentence)))
+            .collect();
         body += &page::figures_table(&self.columns(false));
         let group = groups.iter().find(|group| group.workload == self.trace);
         body.extend(group.map(|group| page::throughput_section(group, &palette)));
         body += &page::list("Bear in mind", &self.cautions);
         if let Some(group) = group {
-            let open = self.sizes.iter().position(|size| Some(size) == self.recommended.as_ref()).unwrap_or(0);
+            let open =
+                self.sizes.iter().position(|size| Some(size) == self.recommended.as_ref()).unwrap_or(0);
             body += &format!("<h2>Each size</h2>\n{}", page::size_tabs(0, group, &palette, open));
         }
         body += &page::list("Conditions", &self.notes);
@@ -55,7 +59,8 @@ impl Advice {
     }
 
     fn sentences(&self) -> Vec<String> {
-        let all_ssd = self.ssd_only_gain.map(|gain| format!(" Keeping everything on SSD gives {}.", times(gain)));
+        let all_ssd =
+            self.ssd_only_gain.map(|gain| format!(" Keeping everything on SSD gives {}.", times(gain)));
         let all_ssd = all_ssd.unwrap_or_default();
         let best = self.sizes.iter().map(|size| size.gain).fold(0.0, f64::max);
         let Some(choice) = &self.recommended else {
@@ -67,7 +72,9 @@ impl Advice {
         };
         let size = bytes(choice.ssd_bytes as f64);
         let curve = match self.flattens {
-            true => format!("The curve flattens there: no larger size gives more than {}.{all_ssd}", times(best)),
+            true => {
+                format!("The curve flattens there: no larger size gives more than {}.{all_ssd}", times(best))
+            }
             false => format!("The curve has not flattened by then, the largest size tried.{all_ssd}"),
         };
         let wear = match choice.ssd_written_bytes_per_year {
@@ -105,7 +112,8 @@ impl Advice {
             let mark = if Some(size) == self.recommended.as_ref() { " <" } else { "" };
             format!("{:<width$}", format!("{}{part}{mark}", "█".repeat(eighths / 8)), width = BAR_CELLS + 2)
         };
-        let column = |heading, cell: &dyn Fn(&Choice) -> String| (heading, self.sizes.iter().map(cell).collect());
+        let column =
+            |heading, cell: &dyn Fn(&Choice) -> String| (heading, self.sizes.iter().map(cell).collect());
         let mut columns: Vec<Column> = vec![
             column("SSD", &|size| bytes(size.ssd_bytes as f64)),
             column("share", &|size| percent(size.ssd_share)),
@@ -139,7 +147,10 @@ impl Advice {
             ));
         }
         if span_s == 0.0 {
-            doubts.push("Without times there is no telling whether the HDD alone already keeps up with this work.".into());
+            doubts.push(
+                "Without times there is no telling whether the HDD alone already keeps up with this work."
+                    .into(),
+            );
         } else {
             if span_s < DAY_S {
                 doubts.push(format!(

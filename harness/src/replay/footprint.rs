@@ -40,7 +40,8 @@ pub(super) struct Footprint {
 /// A recording has whole blocks, even at a file's end; replayed so, tiny files would grow.
 pub(super) fn bytes_of(request: &Request) -> Range<u64> {
     let range = request.range();
-    range.start..request.file_bytes.filter(|&size| size > range.start).map_or(range.end, |size| size.min(range.end))
+    range.start
+        ..request.file_bytes.filter(|&size| size > range.start).map_or(range.end, |size| size.min(range.end))
 }
 
 fn blocks_of(range: &Range<u64>) -> Range<u64> {

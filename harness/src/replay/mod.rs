@@ -105,7 +105,13 @@ impl Replay {
         if options.timing == Timing::Recorded && footprint.duration.is_zero() {
             return refuse("it has no times, or all are the same; replay it with --trace-timing flat-out");
         }
-        Ok(Self { name: path.display().to_string(), path: path.to_owned(), options: options.clone(), summary, footprint })
+        Ok(Self {
+            name: path.display().to_string(),
+            path: path.to_owned(),
+            options: options.clone(),
+            summary,
+            footprint,
+        })
     }
 
     /// The counts of the whole trace, however much of it is replayed.
@@ -126,18 +132,21 @@ impl Replay {
     }
 
     fn warm_up_requests(&self) -> u64 {
-        ((self.footprint.requests as f64 * self.options.warm_up_share) as u64).min(self.footprint.requests - 1)
+        ((self.footprint.requests as f64 * self.options.warm_up_share) as u64)
+            .min(self.footprint.requests - 1)
     }
 
     /// Exactly the requests that the footprint was made of, or an error.
     fn stream(&self) -> Result<impl Iterator<Item = Result<loris_traces::Request>> + Send + '_> {
         let mut trace = Trace::open(&self.path, &self.options.format).map_err(Error::other)?;
-        Ok((0..self.footprint.requests).map(move |_| match trace.next().transpose().map_err(Error::other)? {
-            Some(request) if self.footprint.covers(&request) => Ok(request),
-            _ => Err(Error::File {
-                path: self.path.clone(),
-                reason: "it changed during the comparison; run it again on a copy".into(),
-            }),
+        Ok((0..self.footprint.requests).map(move |_| {
+            match trace.next().transpose().map_err(Error::other)? {
+                Some(request) if self.footprint.covers(&request) => Ok(request),
+                _ => Err(Error::File {
+                    path: self.path.clone(),
+                    reason: "it changed during the comparison; run it again on a copy".into(),
+                }),
+            }
         }))
     }
 

@@ -43,7 +43,10 @@ fn only_what_is_read_before_it_is_written_is_laid_down() {
     assert_eq!((plan.requests, plan.working_set_bytes, plan.files), (4, 4 * 4096, 2));
     assert!(plan.bypass_cache);
     assert_eq!(replay.reuse_share(), 0.25);
-    assert_eq!(listed(replay.requests(1))[..2], [(0, write(4096, 4096)), (0, Operation::Read { offset: 512, bytes: 9000 })]);
+    assert_eq!(
+        listed(replay.requests(1))[..2],
+        [(0, write(4096, 4096)), (0, Operation::Read { offset: 512, bytes: 9000 })]
+    );
 }
 
 #[test]
@@ -76,8 +79,10 @@ fn a_recording_gets_its_small_files_whole_and_its_huge_ones_sparse() {
     recorder.record(Duration::ZERO, 70, Direction::Write, 0..4096, 100).unwrap();
     let file = saved(recorder.finish().unwrap());
     let replay = Replay::open(file.path(), &Options::default()).unwrap();
-    let writes: Vec<_> =
-        listed(replay.set_up(1)).into_iter().filter(|(_, it)| matches!(it, Operation::Write { .. })).collect();
+    let writes: Vec<_> = listed(replay.set_up(1))
+        .into_iter()
+        .filter(|(_, it)| matches!(it, Operation::Write { .. }))
+        .collect();
     assert_eq!(writes, [(0, write(0, 10_000)), (1, write(8192, 4096))]);
     assert_eq!(listed(replay.requests(1))[2], (2, write(0, 100)));
     assert_eq!(replay.plan(1).unwrap().idle_bytes, 8192);
@@ -89,7 +94,9 @@ fn what_cannot_be_replayed_is_refused_with_the_remedy() {
     let untimed = saved("1 1 0 0\n2 1 0 0\n");
     let recorded = Options { timing: Timing::Recorded, ..Options::default() };
     assert!(refusal(untimed.path(), recorded).contains("--trace-timing flat-out"));
-    assert!(refusal(untimed.path(), Options { warm_up_share: 1.0, ..Options::default() }).contains("below 100%"));
+    assert!(
+        refusal(untimed.path(), Options { warm_up_share: 1.0, ..Options::default() }).contains("below 100%")
+    );
     assert!(refusal(untimed.path().parent().unwrap(), Options::default()).contains("not a regular file"));
 
     let replay = Replay::open(untimed.path(), &Options::default()).unwrap();

@@ -79,12 +79,16 @@ impl<'a> Case<'a> {
     }
 
     pub(crate) fn describe(&self) -> String {
-        let (ssd, all) = (figures::bytes(self.first.ssd_bytes as f64), figures::bytes(self.first.working_set_bytes as f64));
+        let (ssd, all) = (
+            figures::bytes(self.first.ssd_bytes as f64),
+            figures::bytes(self.first.working_set_bytes as f64),
+        );
         let size = match self.first.ssd_bytes {
             0 => format!("Working set of {all}"),
             _ => format!("SSD of {ssd}, {} of the {all} working set", self.share()),
         };
-        let seeds = if self.seeds() > 1 { format!(", mean of {} seeds", self.seeds()) } else { String::new() };
+        let seeds =
+            if self.seeds() > 1 { format!(", mean of {} seeds", self.seeds()) } else { String::new() };
         format!("{size}; {} requests{seeds}", figures::whole(self.first.requests))
     }
 }
@@ -107,16 +111,20 @@ pub(crate) fn groups(comparison: &Comparison) -> Vec<Group<'_>> {
     let mut groups: Vec<Group<'_>> = Vec::new();
     for run in &comparison.runs {
         let workload = run.workload.as_str();
-        let group = find_or_add(&mut groups, |it| it.workload == workload, || Group { workload, cases: Vec::new() });
+        let group =
+            find_or_add(&mut groups, |it| it.workload == workload, || Group { workload, cases: Vec::new() });
         // The working set varies with the seed, so only the figure that was asked for stays the same.
-        let same_size = |case: &Case<'_>| case.first.ssd_bytes == run.ssd_bytes && case.first.seed != run.seed;
+        let same_size =
+            |case: &Case<'_>| case.first.ssd_bytes == run.ssd_bytes && case.first.seed != run.seed;
         let index = group.cases.iter().position(|case| case.first.ssd_share == run.ssd_share);
         let case = match index {
             Some(index) => &mut group.cases[index],
             None => find_or_add(&mut group.cases, same_size, || Case { first: run, rows: Vec::new() }),
         };
         let policy = run.policy.as_str();
-        find_or_add(&mut case.rows, |row| row.policy == policy, || Row { policy, runs: Vec::new() }).runs.push(run);
+        find_or_add(&mut case.rows, |row| row.policy == policy, || Row { policy, runs: Vec::new() })
+            .runs
+            .push(run);
     }
     for group in &mut groups {
         group.cases.sort_by(|left, right| left.first.ssd_share.total_cmp(&right.first.ssd_share));

@@ -10,9 +10,24 @@ macro_rules! figures {
 }
 
 const FIGURES: [Column; 18] = figures![
-    ssd_share, ssd_bytes, working_set_bytes, seed, requests, measured_requests, duration_s, ops_per_s,
-    mean_latency_us, p50_latency_us, p90_latency_us, p99_latency_us, p999_latency_us, max_latency_us,
-    ssd_hit_ratio, ssd_written_bytes, hdd_busy_s, moved_bytes
+    ssd_share,
+    ssd_bytes,
+    working_set_bytes,
+    seed,
+    requests,
+    measured_requests,
+    duration_s,
+    ops_per_s,
+    mean_latency_us,
+    p50_latency_us,
+    p90_latency_us,
+    p99_latency_us,
+    p999_latency_us,
+    max_latency_us,
+    ssd_hit_ratio,
+    ssd_written_bytes,
+    hdd_busy_s,
+    moved_bytes
 ];
 
 /// The runs as CSV, under the names that they have in JSON. No cell can be taken for a formula.

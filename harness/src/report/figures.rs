@@ -6,7 +6,16 @@ pub(crate) fn count(value: f64) -> String {
         return "-".to_owned();
     }
     if value < 99.95 {
-        return format!("{value:.*}", if value == 0.0 { 0 } else if value < 9.995 { 2 } else { 1 });
+        return format!(
+            "{value:.*}",
+            if value == 0.0 {
+                0
+            } else if value < 9.995 {
+                2
+            } else {
+                1
+            }
+        );
     }
     let mut digits = format!("{value:.0}");
     for place in (1..digits.len()).rev().skip(2).step_by(3) {
@@ -58,7 +67,8 @@ pub(crate) fn seconds(value: f64) -> String {
 /// A round figure without the zeros after its point: `10.0 ms` as `10 ms`.
 pub(crate) fn brief(figure: &str) -> String {
     let (number, unit) = figure.split_at(figure.find([' ', '×', '%']).unwrap_or(figure.len()));
-    let number = if number.contains('.') { number.trim_end_matches('0').trim_end_matches('.') } else { number };
+    let number =
+        if number.contains('.') { number.trim_end_matches('0').trim_end_matches('.') } else { number };
     format!("{number}{unit}")
 }
 
@@ -87,9 +97,15 @@ mod tests {
 
     #[test]
     fn figures_keep_three_digits() {
-        assert_eq!([0.0, 1.234, 12.34, 99.99, 1234.5, 1_234_567.0].map(count), ["0", "1.23", "12.3", "100", "1,234", "1,234,567"]);
+        assert_eq!(
+            [0.0, 1.234, 12.34, 99.99, 1234.5, 1_234_567.0].map(count),
+            ["0", "1.23", "12.3", "100", "1,234", "1,234,567"]
+        );
         assert_eq!([0.0, 0.0001, 0.25, 0.9999, 1.0].map(percent), ["0%", "0.1%", "25%", "99.9%", "100%"]);
-        assert_eq!([85.0, 999.9, 8500.0, 7.2e9].map(microseconds), ["85.0 µs", "1.00 ms", "8.50 ms", "2.00 h"]);
+        assert_eq!(
+            [85.0, 999.9, 8500.0, 7.2e9].map(microseconds),
+            ["85.0 µs", "1.00 ms", "8.50 ms", "2.00 h"]
+        );
         assert_eq!(["10.0 ms", "2.50×", "100"].map(brief), ["10 ms", "2.5×", "100"]);
     }
 }

@@ -58,7 +58,8 @@ fn scrolling(content: &str) -> String {
 
 fn headline(groups: &[Group<'_>], standings: &[Standing<'_>]) -> String {
     let cases: usize = groups.iter().map(|group| group.cases.len()).sum();
-    let leader = standings.iter().find(|it| it.cases == cases && !is_bound(it.policy) && it.policy != "oracle");
+    let leader =
+        standings.iter().find(|it| it.cases == cases && !is_bound(it.policy) && it.policy != "oracle");
     let Some(leader) = leader else {
         return format!("Policies: {}. Cases: {cases}.", standings.len());
     };
@@ -80,7 +81,7 @@ fn overview(groups: &[Group<'_>], standings: &[Standing<'_>], palette: &Palette<
     let cell = |gain: Option<f64>, of_best: f64, is_bound: bool, class: &str| {
         let text = gain.filter(|_| has_gains).map_or_else(|| percent(of_best), times);
         let shade = match gain {
-            _ if is_bound => "#f0f1f4".to_owned(),
+            _ if is_bound || of_best.is_nan() => "#f0f1f4".to_owned(),
             Some(..0.97) => "#f9d5cf".to_owned(),
             _ => format!("hsl(208 75% {:.0}%)", 98.0 - 28.0 * of_best.clamp(0.0, 1.0).powi(2)),
         };
@@ -90,7 +91,8 @@ fn overview(groups: &[Group<'_>], standings: &[Standing<'_>], palette: &Palette<
     for group in groups {
         let (span, name) = (group.cases.len(), markup(group.workload));
         let short = markup(&shortened(group.workload, 8 + 5 * span));
-        workloads += &format!("<th class=\"workload first\" colspan=\"{span}\" title=\"{name}\">{short}</th>");
+        workloads +=
+            &format!("<th class=\"workload first\" colspan=\"{span}\" title=\"{name}\">{short}</th>");
         sizes.extend(group.cases.iter().map(|case| format!("<th>{}</th>", case.share())));
     }
     let mut table = format!(
@@ -129,7 +131,8 @@ fn findings(findings: &[Finding]) -> String {
         html += &format!("<h2>Findings of {}</h2>\n", markup(&findings[0].paper));
         for finding in findings {
             let (class, verdict) = if finding.holds { (" holds", "holds") } else { ("", "does not hold") };
-            let evidence: String = finding.evidence.iter().map(|line| format!("<li>{}</li>", markup(line))).collect();
+            let evidence: String =
+                finding.evidence.iter().map(|line| format!("<li>{}</li>", markup(line))).collect();
             html += &format!(
                 "<p><span class=\"verdict{class}\">{verdict}</span> {}</p>\n<ul class=\"caption\">{evidence}</ul>\n",
                 markup(&finding.claim)
@@ -146,7 +149,11 @@ pub(crate) fn throughput_section(group: &Group<'_>, palette: &Palette<'_>) -> St
          or its name to single it out.",
         if has_spread { " Pale bars span the seeds." } else { "" }
     );
-    format!("<h3>Throughput by SSD size</h3>\n{}{}", caption(&key), scrolling(&throughput::chart(group, palette, CHART_PX)))
+    format!(
+        "<h3>Throughput by SSD size</h3>\n{}{}",
+        caption(&key),
+        scrolling(&throughput::chart(group, palette, CHART_PX))
+    )
 }
 
 /// A tab for each size, with the one at `open` showing. `id` tells this set of tabs from others.
@@ -171,7 +178,8 @@ fn case_section(case: &Case<'_>, palette: &Palette<'_>) -> String {
     html += &scrolling(&rows::chart(case, palette, CHART_PX));
     if let Some(chart) = course::chart(case, palette, CHART_PX) {
         html += "<h3>Hit ratio and bytes moved over time</h3>\n";
-        html += &caption("Each panel spans its own run, whose length is at its right. The warm-up is shaded.");
+        html +=
+            &caption("Each panel spans its own run, whose length is at its right. The warm-up is shaded.");
         html += &scrolling(&chart);
     }
     html + &format!("<details><summary>The figures</summary>{}</details>\n", figures_table(&cells(case)))

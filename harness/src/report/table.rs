@@ -12,7 +12,12 @@ pub fn table(comparison: &Comparison) -> String {
     let mut blocks = Vec::new();
     for group in &groups {
         for case in &group.cases {
-            blocks.push(format!("{}: {}\n{}", printable(group.workload), case.describe(), aligned(&cells(case))));
+            blocks.push(format!(
+                "{}: {}\n{}",
+                printable(group.workload),
+                case.describe(),
+                aligned(&cells(case))
+            ));
         }
     }
     if blocks.len() > 1 {
@@ -20,7 +25,8 @@ pub fn table(comparison: &Comparison) -> String {
     }
     for findings in comparison.findings.chunk_by(|left, right| left.paper == right.paper) {
         let holding = findings.iter().filter(|finding| finding.holds).count();
-        let mut block = format!("Findings of {}: {holding} of {} hold\n", printable(&findings[0].paper), findings.len());
+        let mut block =
+            format!("Findings of {}: {holding} of {} hold\n", printable(&findings[0].paper), findings.len());
         for finding in findings {
             let verdict = if finding.holds { "holds" } else { "DOES NOT HOLD" };
             block += &format!("  {verdict}: {}\n", wrapped(&printable(&finding.claim), "    "));

@@ -23,23 +23,36 @@ fn moved(run: &Run) -> f64 {
 
 /// The first seed of each policy. The bounds move nothing and hit always or never, so they are left out.
 pub(crate) fn chart(case: &Case<'_>, palette: &Palette<'_>, width: f64) -> Option<String> {
-    let runs: Vec<_> =
-        case.rows.iter().map(|row| row.runs[0]).filter(|run| !is_bound(&run.policy) && !run.series.is_empty()).collect();
+    let runs: Vec<_> = case
+        .rows
+        .iter()
+        .map(|row| row.runs[0])
+        .filter(|run| !is_bound(&run.policy) && !run.series.is_empty())
+        .collect();
     let moved_max = runs.iter().map(|run| moved(run)).reduce(f64::max)?;
     let panel_px = (width - AXIS_PX + GAP_PX - 2.0) / COLUMNS as f64;
     let mut svg = Svg::default();
     for (index, run) in runs.iter().enumerate() {
-        let (left, top) = (AXIS_PX + (index % COLUMNS) as f64 * panel_px, (index / COLUMNS) as f64 * PANEL_PX);
+        let (left, top) =
+            (AXIS_PX + (index % COLUMNS) as f64 * panel_px, (index / COLUMNS) as f64 * PANEL_PX);
         if index % COLUMNS == 0 {
-            let mut label = |y: f64, text: &str, colour| svg.text((AXIS_PX - 8.0, top + y), text, colour, END);
+            let mut label =
+                |y: f64, text: &str, colour| svg.text((AXIS_PX - 8.0, top + y), text, colour, END);
             label(HITS_PX.1 + 2.0, "100%", FAINT);
             label((HITS_PX.0 + HITS_PX.1) / 2.0, "Hit ratio", INK);
             label(HITS_PX.0 - 3.0, "0%", FAINT);
             label(MOVED_PX.1 + 3.0, &brief(&bytes(moved_max)), FAINT);
             label(MOVED_PX.0 - 11.0, "Moved", INK);
         }
-        let tip = format!("{}: hit ratio {}, {} moved in all", run.policy, percent(run.ssd_hit_ratio), bytes(moved(run)));
-        svg.group("", &tip, |svg| panel(svg, run, palette.colour(&run.policy), (left, top), panel_px - GAP_PX, moved_max));
+        let tip = format!(
+            "{}: hit ratio {}, {} moved in all",
+            run.policy,
+            percent(run.ssd_hit_ratio),
+            bytes(moved(run))
+        );
+        svg.group("", &tip, |svg| {
+            panel(svg, run, palette.colour(&run.policy), (left, top), panel_px - GAP_PX, moved_max)
+        });
     }
     let height = runs.len().div_ceil(COLUMNS) as f64 * PANEL_PX;
     Some(svg.finish((width, height), "Hit ratio and bytes moved over time, for each policy"))
@@ -57,8 +70,11 @@ fn panel(svg: &mut Svg, run: &Run, colour: &str, (left, top): Point, width: f64,
     }
 
     let y = Scale::linear(1.0, top + HITS_PX.0, top + HITS_PX.1);
-    let mut hits: Vec<Point> =
-        run.series.iter().filter_map(|sample| Some((x.at(sample.time_s), y.at(sample.ssd_hit_ratio?)))).collect();
+    let mut hits: Vec<Point> = run
+        .series
+        .iter()
+        .filter_map(|sample| Some((x.at(sample.time_s), y.at(sample.ssd_hit_ratio?))))
+        .collect();
     // A sample tells of the stretch before it.
     if let Some(&(_, first)) = hits.first() {
         hits.insert(0, (left, first));

@@ -10,8 +10,10 @@ pub use self::throughput::throughput_svg;
 use super::cases::{Standing, is_bound};
 
 /// Each is dark enough to write in on white. More than these could not be told apart.
-const COLOURS: [&str; 10] =
-    ["#1f62c4", "#d1560a", "#1a8a4a", "#b0309a", "#0e8a9c", "#c62835", "#6d4bd0", "#8a7a00", "#8c5634", "#d6457f"];
+const COLOURS: [&str; 10] = [
+    "#1f62c4", "#d1560a", "#1a8a4a", "#b0309a", "#0e8a9c", "#c62835", "#6d4bd0", "#8a7a00", "#8c5634",
+    "#d6457f",
+];
 const GREY: &str = "#6f7885";
 const INK: &str = "#1c2330";
 const FAINT: &str = "#5a6472";

@@ -26,10 +26,34 @@ struct Bars {
 }
 
 const BARS: [Bars; 4] = [
-    Bars { title: "Throughput", caption: "requests a second", figure: |run| run.ops_per_s, text: count, weight: 0.34 },
-    Bars { title: "Hit ratio", caption: "needed no HDD", figure: |run| run.ssd_hit_ratio, text: percent, weight: 0.2 },
-    Bars { title: "SSD wear", caption: "bytes written", figure: |run| run.ssd_written_bytes as f64, text: bytes, weight: 0.23 },
-    Bars { title: "HDD busy", caption: "time serving", figure: |run| run.hdd_busy_s, text: seconds, weight: 0.23 },
+    Bars {
+        title: "Throughput",
+        caption: "requests a second",
+        figure: |run| run.ops_per_s,
+        text: count,
+        weight: 0.34,
+    },
+    Bars {
+        title: "Hit ratio",
+        caption: "needed no HDD",
+        figure: |run| run.ssd_hit_ratio,
+        text: percent,
+        weight: 0.2,
+    },
+    Bars {
+        title: "SSD wear",
+        caption: "bytes written",
+        figure: |run| run.ssd_written_bytes as f64,
+        text: bytes,
+        weight: 0.23,
+    },
+    Bars {
+        title: "HDD busy",
+        caption: "time serving",
+        figure: |run| run.hdd_busy_s,
+        text: seconds,
+        weight: 0.23,
+    },
 ];
 
 const PERCENTILES: [(&str, Figure); 4] = [
@@ -70,7 +94,9 @@ pub(crate) fn chart(case: &Case<'_>, palette: &Palette<'_>, width: f64) -> Strin
 fn draw_bars(svg: &mut Svg, case: &Case<'_>, palette: &Palette<'_>, bars: &Bars, left: f64, right: f64) {
     svg.text((left, 14.0), bars.title, INK, BOLD);
     svg.text((left, 32.0), bars.caption, FAINT, "");
-    let largest = |rows: &mut dyn Iterator<Item = &Row<'_>>| rows.map(|row| row.spread(bars.figure).max).fold(0.0, f64::max);
+    let largest = |rows: &mut dyn Iterator<Item = &Row<'_>>| {
+        rows.map(|row| row.spread(bars.figure).max).fold(0.0, f64::max)
+    };
     let hybrids = largest(&mut case.rows.iter().filter(|row| !is_bound(row.policy)));
     let all = largest(&mut case.rows.iter());
     // A bound far beyond every policy would leave their bars too short to compare, so it is broken off.
@@ -79,11 +105,23 @@ fn draw_bars(svg: &mut Svg, case: &Case<'_>, palette: &Palette<'_>, bars: &Bars,
     let x = Scale::linear(high, left, end);
     for (index, row) in case.rows.iter().enumerate() {
         let (spread, y) = (row.spread(bars.figure), middle_px(index));
-        let range = format!(", from {} to {} over the seeds", (bars.text)(spread.min), (bars.text)(spread.max));
-        let tip = format!("{}: {}{}", row.policy, (bars.text)(spread.mean), if row.runs.len() > 1 { &range } else { "" });
+        let range =
+            format!(", from {} to {} over the seeds", (bars.text)(spread.min), (bars.text)(spread.max));
+        let tip = format!(
+            "{}: {}{}",
+            row.policy,
+            (bars.text)(spread.mean),
+            if row.runs.len() > 1 { &range } else { "" }
+        );
         svg.group("", &tip, |svg| {
-            let opacity = if is_bound(row.policy) { r#"fill-opacity="0.25""# } else { r#"fill-opacity="0.8""# };
-            svg.rectangle((left, y - 6.0), (x.at(spread.mean) - left, 12.0), palette.colour(row.policy), opacity);
+            let opacity =
+                if is_bound(row.policy) { r#"fill-opacity="0.25""# } else { r#"fill-opacity="0.8""# };
+            svg.rectangle(
+                (left, y - 6.0),
+                (x.at(spread.mean) - left, 12.0),
+                palette.colour(row.policy),
+                opacity,
+            );
             if spread.mean > high {
                 svg.line(&[(end - 12.0, y + 7.0), (end - 6.0, y - 7.0)], "#fff", 3.0, "");
             } else if spread.min < spread.max {
@@ -113,7 +151,11 @@ fn draw_latency(svg: &mut Svg, case: &Case<'_>, palette: &Palette<'_>, left: f64
     }
     let latencies = |row: &Row<'_>| PERCENTILES.map(|(_, figure)| row.mean(figure));
     // A hit in the page cache takes no modelled time, which a log scale cannot show: it sits at the left end.
-    let x = Scale::logarithmic(case.rows.iter().flat_map(latencies).map(|us| us.max(1.0)), left + 4.0, right - 4.0);
+    let x = Scale::logarithmic(
+        case.rows.iter().flat_map(latencies).map(|us| us.max(1.0)),
+        left + 4.0,
+        right - 4.0,
+    );
     let bottom = middle_px(case.rows.len()) - ROW_PX / 2.0;
     for tick in x.ticks(52.0) {
         svg.line(&[(x.at(tick), TOP_PX), (x.at(tick), bottom)], GRID, 1.0, "");
@@ -121,7 +163,8 @@ fn draw_latency(svg: &mut Svg, case: &Case<'_>, palette: &Palette<'_>, left: f64
     }
     for (index, row) in case.rows.iter().enumerate() {
         let (values, y, colour) = (latencies(row), middle_px(index), palette.colour(row.policy));
-        let figures = PERCENTILES.iter().zip(values).map(|((name, _), us)| format!("{name} {}", microseconds(us)));
+        let figures =
+            PERCENTILES.iter().zip(values).map(|((name, _), us)| format!("{name} {}", microseconds(us)));
         svg.group("", &format!("{}: {}", row.policy, figures.collect::<Vec<_>>().join(", ")), |svg| {
             svg.line(&[(x.at(values[0]), y), (x.at(values[3]), y)], colour, 1.2, "");
             values.iter().enumerate().rev().for_each(|(index, &us)| mark(svg, index, (x.at(us), y), colour));

@@ -24,24 +24,31 @@ fn listed(points: &[Point]) -> String {
 impl Svg {
     /// `y` is the middle of the line of text.
     pub(super) fn text(&mut self, (x, y): Point, text: &str, colour: &str, more: &str) {
-        self.0 += &format!(r#"<text x="{x:.1}" y="{:.1}" fill="{colour}" {more}>{}</text>"#, y + 4.0, markup(text));
+        self.0 +=
+            &format!(r#"<text x="{x:.1}" y="{:.1}" fill="{colour}" {more}>{}</text>"#, y + 4.0, markup(text));
     }
 
     pub(super) fn line(&mut self, points: &[Point], colour: &str, width: f64, more: &str) {
         let points = listed(points);
-        self.0 += &format!(r#"<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="{width}" {more}/>"#);
+        self.0 += &format!(
+            r#"<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="{width}" {more}/>"#
+        );
     }
 
     pub(super) fn area(&mut self, points: &[Point], colour: &str, opacity: f64) {
-        self.0 += &format!(r#"<polygon points="{}" fill="{colour}" fill-opacity="{opacity}"/>"#, listed(points));
+        self.0 +=
+            &format!(r#"<polygon points="{}" fill="{colour}" fill-opacity="{opacity}"/>"#, listed(points));
     }
 
     pub(super) fn rectangle(&mut self, (x, y): Point, (width, height): Point, colour: &str, more: &str) {
-        self.0 += &format!(r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{colour}" {more}/>"#);
+        self.0 += &format!(
+            r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{colour}" {more}/>"#
+        );
     }
 
     pub(super) fn dot(&mut self, (x, y): Point, radius: f64, fill: &str, outline: &str) {
-        self.0 += &format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" fill="{fill}" stroke="{outline}"/>"#);
+        self.0 +=
+            &format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" fill="{fill}" stroke="{outline}"/>"#);
     }
 
     /// What `draw` adds shows `tip` when the pointer rests on it.

@@ -95,10 +95,15 @@ fn draw(svg: &mut Svg, group: &Group<'_>, palette: &Palette<'_>, (width, height)
     // The slowest are drawn first, so that the fastest lie on top.
     for ((line, end), label) in lines.iter().zip(ends).zip(labels).rev() {
         let colour = palette.colour(line.policy);
-        let figures = line.points.iter().map(|(index, ops)| format!("{} at {}", count(ops.mean), group.cases[*index].share()));
+        let figures = line
+            .points
+            .iter()
+            .map(|(index, ops)| format!("{} at {}", count(ops.mean), group.cases[*index].share()));
         let tip = format!("{}: {}", line.policy, figures.collect::<Vec<_>>().join(", "));
         svg.group(r#"class="series""#, &tip, |svg| {
-            let at = |figure: fn(&Spread) -> f64| line.points.iter().map(|(index, ops)| (xs[*index], y.at(figure(ops)))).collect();
+            let at = |figure: fn(&Spread) -> f64| {
+                line.points.iter().map(|(index, ops)| (xs[*index], y.at(figure(ops)))).collect()
+            };
             let (mut points, lows, highs): (Vec<Point>, Vec<Point>, Vec<Point>) =
                 (at(|ops| ops.mean), at(|ops| ops.min), at(|ops| ops.max));
             for (&low, &high) in lows.iter().zip(&highs).filter(|(low, high)| low != high) {
@@ -113,7 +118,12 @@ fn draw(svg: &mut Svg, group: &Group<'_>, palette: &Palette<'_>, (width, height)
                 points.iter().for_each(|&point| svg.dot(point, 3.2, colour, "#fff"));
             }
             let from = points.last().copied().unwrap_or_default();
-            svg.line(&[from, (right + 4.0, end), (right + 30.0, label)], colour, 0.7, r#"stroke-opacity="0.55""#);
+            svg.line(
+                &[from, (right + 4.0, end), (right + 30.0, label)],
+                colour,
+                0.7,
+                r#"stroke-opacity="0.55""#,
+            );
             svg.text((right + 34.0, label), &shortened(line.policy, NAME_LENGTH_MAX), colour, "");
             svg.text((width - 8.0, label), &count(line.last()), FAINT, END);
         });

@@ -142,8 +142,6 @@ impl Naming {
     /// Gives a file one more name.
     pub fn link(&self, inode: Inode, parent: Inode, name: &[u8]) -> Result<Attributes> {
         let name = self.hash_key.name(name)?;
-        // Checked before locking too, since a ledger must not be locked as if it were a file.
-        self.record(inode)?;
         let _locks = self.locks.all([inode, parent]);
         let (mut directory, mut record) = (self.directory(parent)?, self.record(inode)?);
         let cookie = directory.vacancy(name)?;

@@ -189,3 +189,40 @@ impl Directory<'_> {
         self.insert(name, Link { cookie: old.cookie, ..to }, now)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use loris_interface::conformance::MemoryFiles;
+    use loris_interface::{FileType, Files, NewFile};
+
+    use super::*;
+    use crate::Caller;
+
+    #[test]
+    fn names_of_one_hash_keep_their_cookies_until_the_slots_run_out() {
+        let (files, inode, now) = (MemoryFiles::new(), Inode::ROOT, Timestamp::default());
+        files.create(inode.file(), &NewFile::new(FileType::Metadata)).unwrap();
+        let record = Record::new(Kind::Directory, 0, &Caller::ROOT, now);
+        let mut directory = Directory { inode, record, tree: Tree::new(&files, inode.file()) };
+        let names: Vec<_> = (0..=SLOTS).map(|index| format!("{index:0100}")).collect();
+        let name = |slot: u64| Name { bytes: names[slot as usize].as_bytes(), first_cookie: 7 * SLOTS };
+        let link = |slot: u64| Link { inode: Inode(10 + slot), kind: Kind::File, cookie: 7 * SLOTS + slot };
+        for slot in 0..SLOTS {
+            assert_eq!(directory.vacancy(name(slot)).unwrap(), link(slot).cookie);
+            directory.insert(name(slot), link(slot), now).unwrap();
+        }
+        assert!(matches!(directory.vacancy(name(SLOTS)), Err(NamingError::Storage(Error::NoSpace))));
+
+        directory.remove(link(100), now).unwrap();
+        assert_eq!(directory.vacancy(name(SLOTS)).unwrap(), link(100).cookie);
+        for slot in 0..SLOTS {
+            assert_eq!(directory.find(name(slot)).unwrap(), (slot != 100).then(|| link(slot)));
+        }
+    }
+
+    #[test]
+    fn the_hash_of_a_name_never_changes() {
+        // Existing pools depend on this value.
+        assert_eq!(HashKey([7; 32]).name(b"loris").unwrap().first_cookie, 5_915_174_980_673_257_984);
+    }
+}

@@ -53,6 +53,7 @@ pub struct Naming {
     /// While it is held, no directory gets another parent and no volume comes or goes.
     pub(crate) reshaping: Mutex<()>,
     pub(crate) locks: Locks,
+    ledger_locks: Locks,
     pub(crate) holds: Holds,
     pub(crate) volumes: RwLock<VolumeTable>,
     /// Volumes that may have orphans which nobody holds, and the number to look on from.
@@ -106,6 +107,7 @@ impl Naming {
             hash_key: key,
             reshaping: Mutex::default(),
             locks: Locks::default(),
+            ledger_locks: Locks::default(),
             holds: Holds::default(),
             volumes: RwLock::default(),
             unswept: Mutex::default(),
@@ -173,7 +175,7 @@ impl Naming {
     }
 
     pub(crate) fn lock_ledger(&self, volume: VolumeId) -> (Guard<'_>, Ledger<'_>) {
-        (self.locks.exclusive(ledger::file(volume).into()), self.ledger(volume))
+        (self.ledger_locks.exclusive(Inode::top(volume)), self.ledger(volume))
     }
 }
 

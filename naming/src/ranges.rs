@@ -149,14 +149,13 @@ impl Naming {
             let shared = if ends_both { length } else { length - length % BLOCK_BYTES };
             if shared > 0 {
                 // A hole costs nothing to clone, however long.
-                let data = self
-                    .files
-                    .next_data(source.file(), rest.start..rest.start + shared.min(CLONE_BYTES_MAX))?;
-                let shared = match data {
-                    Some(_) => shared.min(CLONE_BYTES_MAX),
-                    None => (self.files.next_data(source.file(), rest.start..rest.start + shared)?)
-                        .map_or(shared, |data| data.start - rest.start),
+                let data = self.files.next_data(source.file(), rest.start..rest.start + 1)?;
+                let hole_bytes = match data {
+                    Some(_) => 0,
+                    None => (self.files.next_data(source.file(), rest.clone())?)
+                        .map_or(length, |data| data.start - rest.start),
                 };
+                let shared = shared.min(hole_bytes.saturating_add(CLONE_BYTES_MAX));
                 let range = rest.start..rest.start + shared;
                 let mut transaction = self.begin(Intent::Add(target.volume(), BLOCK_BYTES))?;
                 transaction.apply(|files| files.clone_range(source.file(), range, target.file(), to))?;

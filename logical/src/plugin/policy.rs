@@ -113,6 +113,13 @@ pub trait Policy: Send {
         Destination::on(if write.held.is_empty() { pool.slowest().into() } else { write.held })
     }
 
+    /// What to fetch for a read that the fastest tier cannot serve alone, asked before it is made.
+    /// A disk reads the neighbours of a block for little more than the block, and a copy proposed in
+    /// [`Self::observe`] reuses them. The pool may fetch less: see [`Access::fetched`].
+    fn read_around(&mut self, read: &Access, _pool: &PoolView) -> Range<u64> {
+        read.range.clone()
+    }
+
     /// A request was served. A proposal made here for a file just read reuses those bytes.
     fn observe(&mut self, _access: &Access, _pool: &PoolView, _proposals: &mut Proposals) {}
 

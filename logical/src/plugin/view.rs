@@ -71,6 +71,9 @@ pub struct Access {
     /// The parts of `range` that are not holes, in order, each with the tiers that hold it now. A
     /// read was served by the fastest of them, and a write went to all.
     pub parts: SmallVec<[(Range<u64>, TierSet); 2]>,
+    /// What was read from the devices, if [`Policy::read_around`](super::Policy::read_around) made
+    /// that more than `range`, and otherwise empty. At most [`Self::FETCHED_BYTES_MAX`].
+    pub fetched: Range<u64>,
     /// When it began.
     pub time: Duration,
     /// How long it took, queueing included. Writes are buffered, so see [`TierView::stats`] for theirs.
@@ -78,6 +81,9 @@ pub struct Access {
 }
 
 impl Access {
+    /// The most that a read is widened to.
+    pub const FETCHED_BYTES_MAX: u64 = 2 << 20;
+
     /// Whether `tier` holds every part.
     pub fn is_on(&self, tier: Tier) -> bool {
         self.parts.iter().all(|(_, tiers)| tiers.contains(tier))

@@ -1,7 +1,7 @@
 //! Tells the format from the first lines, and where the requests start.
 //!
-//! Lines above the first row are titles, and the last of them may be a header. A line that is
-//! mostly numbers is never a title, so a bad first row is reported like any other.
+//! Lines above the first row are titles, and one of them may be a header. A line that is mostly
+//! numbers, or whose first cell is one, is never a title, so a bad first row is reported like any other.
 
 use super::fields::{Fields, Separator, is_number, plain_name};
 use super::known::{KNOWN, Known};
@@ -33,7 +33,9 @@ pub(super) fn choose(head: &[Line], format: &Format) -> Result<(Parser, usize), 
         }
         (Format::Blkparse, _, first) => Ok((Parser::Blkparse, first.unwrap_or(0))),
         (Format::Detect, _, Some(first)) if has_events => Ok((Parser::Blkparse, first)),
-        (_, _, Some(first)) => Ok((Parser::Table(Box::new(known_table(head, first, format)?)), first)),
+        (_, _, Some(first)) => {
+            known_table(head, first, format).map(|(table, first)| (Parser::Table(Box::new(table)), first))
+        }
         (_, _, None) => Err(unknown(format!("no request follows {}", quoted(&top.text))).at(top.number)),
     }
 }
@@ -41,7 +43,9 @@ pub(super) fn choose(head: &[Line], format: &Format) -> Result<(Parser, usize), 
 fn is_row(line: &str) -> bool {
     let fields = Separator::of(line).split(line);
     let numbers = fields.iter().filter(|field| is_number(field)).count();
-    numbers >= 2 && numbers * 2 >= fields.len()
+    let starts_like_one =
+        Separator::of(line) != Separator::Spaces && fields.first().is_some_and(|it| is_number(it));
+    starts_like_one || numbers == fields.len() || numbers >= 2 && numbers * 2 >= fields.len()
 }
 
 fn unknown(cause: String) -> Fault {
@@ -55,20 +59,27 @@ fn separator_of(rows: &[Line]) -> Separator {
     all.iter().rev().copied().max_by_key(votes).unwrap_or(Separator::Spaces)
 }
 
-fn known_table(head: &[Line], first: usize, format: &Format) -> Result<Table, Fault> {
+/// Which of `titles` is the header of rows of `width` fields. Every line after it must be a row.
+fn header_among(titles: &[Line], separator: Separator, width: usize) -> Option<usize> {
+    let fits = |line: &Line| separator.split(&line.text).len() == width;
+    let is_familiar = |line: &Line| {
+        separator.split(&line.text).iter().filter(|name| Known::is_column_name(name)).count() >= 2
+    };
+    match separator {
+        // Any sentence of the right length fits here.
+        Separator::Spaces => titles.iter().rposition(|line| fits(line) && is_familiar(line)),
+        Separator::Mark(_) => titles.iter().rposition(is_familiar).or_else(|| titles.iter().rposition(fits)),
+    }
+}
+
+fn known_table(head: &[Line], first: usize, format: &Format) -> Result<(Table, usize), Fault> {
     let lines = &head[first..];
     let separator = separator_of(lines);
     let rows: Vec<Fields<'_>> = lines.iter().map(|line| separator.split(&line.text)).collect();
     let allowed = || KNOWN.iter().filter(|known| *format == Format::Detect || known.format == *format);
 
-    let header = head[..first].last().map(|line| (line, separator.split(&line.text))).filter(|(_, names)| {
-        let familiar = names.iter().filter(|name| Known::is_column_name(name)).count();
-        match separator {
-            Separator::Spaces => names.len() == rows[0].len() && familiar >= 2,
-            Separator::Mark(_) => familiar >= 2 || names.len() == rows[0].len(),
-        }
-    });
-    if let Some((line, names)) = &header {
+    if let Some(index) = header_among(&head[..first], separator, rows[0].len()) {
+        let (line, names) = (&head[index], &separator.split(&head[index].text));
         let named = allowed().find_map(|known| Some((known, known.places_in(names)?)));
         let table = match (named, allowed().next()) {
             (Some((known, places)), _) => known.table(separator, Some((places, names.len())), &rows),
@@ -81,14 +92,14 @@ fn known_table(head: &[Line], first: usize, format: &Format) -> Result<Table, Fa
                 return Err(unknown(cause).at(line.number));
             }
         };
-        return Ok(Table { header: Some(line.text.clone()), ..table });
+        return Ok((Table { header: Some(line.text.clone()), ..table }, index + 1));
     }
 
     let mut fits = Vec::new();
     for known in allowed() {
         let table = known.table(separator, None, &rows);
         if *format != Format::Detect {
-            return Ok(table);
+            return Ok((table, first));
         }
         let reads =
             |line: &Line| matches!(table.parse(&line.text, &mut String::new()), Ok(Parsed::Request(_)));
@@ -104,7 +115,7 @@ fn known_table(head: &[Line], first: usize, format: &Format) -> Result<Table, Fa
     fits.retain(|fit| fit.1);
     let row = quoted(&lines[0].text);
     match fits.pop() {
-        Some((_, _, table)) if fits.is_empty() => Ok(table),
+        Some((_, _, table)) if fits.is_empty() => Ok((table, first)),
         _ if names.is_empty() => Err(unknown(format!("{row} is in no known format")).at(lines[0].number)),
         _ => Err(Fault::new(
             format!("the format is ambiguous: {row} could be {names}, or another table"),
@@ -139,11 +150,10 @@ fn mapped(head: &[Line], mapping: &Mapping) -> Result<(Parser, usize), Fault> {
         };
         let first =
             head.iter().position(|line| reads(line) || has_number(line) || is_row(&line.text)).unwrap_or(0);
-        let header = head[..first].last().map(|line| line.text.clone());
-        return Ok((
-            Parser::Table(Box::new(Table { header, ..table(separator_of(&head[first..]), &[]) })),
-            first,
-        ));
+        let separator = separator_of(&head[first..]);
+        let header = header_among(&head[..first], separator, separator.split(&head[first].text).len());
+        let table = Table { header: header.map(|index| head[index].text.clone()), ..table(separator, &[]) };
+        return Ok((Parser::Table(Box::new(table)), header.map_or(first, |index| index + 1)));
     }
 
     let found = |line: &Line| {

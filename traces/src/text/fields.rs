@@ -56,7 +56,7 @@ fn unquoted(field: &str) -> &str {
 pub(super) fn is_number(field: &str) -> bool {
     let digits = field.trim_start_matches(['-', '+']);
     digits.starts_with(|c: char| c.is_ascii_digit())
-        && digits.chars().all(|c| c.is_ascii_digit() || ".,eE+-".contains(c))
+        && digits.chars().all(|c| c.is_ascii_digit() || ".,eE+-\u{a0}\u{202f}".contains(c))
 }
 
 /// A name with only its letters and digits, in lower case: `Disk Number` is `disk_number`.
@@ -64,12 +64,21 @@ pub(super) fn plain_name(name: &str) -> String {
     name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
+/// `1.25E+01` as `12.5`. A number with fewer digits than its exponent has been rounded, and is not read.
+fn without_exponent(field: &str) -> Option<String> {
+    let (mantissa, exponent) = field.split_once(['e', 'E'])?;
+    let (units, fraction) = mantissa.split_once(['.', ','])?;
+    let (shifted, rest) = fraction.split_at_checked(exponent.parse().ok()?)?;
+    let rest = rest.trim_end_matches('0');
+    Some(format!("{units}{shifted}{}{rest}", if rest.is_empty() { "" } else { "." }))
+}
+
 pub(super) fn whole(field: &str, what: &str) -> Result<u64, Fault> {
     // Spreadsheets and data frames write 512 as 512.0, but 512.000 may as well mean thousands.
     let digits = [".0", ".00", ",0", ",00"].iter().find_map(|end| field.strip_suffix(end)).unwrap_or(field);
     let parsed = match field.strip_prefix("0x").or(field.strip_prefix("0X")) {
         Some(hexadecimal) => u64::from_str_radix(hexadecimal, 16),
-        None => digits.parse(),
+        None => digits.parse().or_else(|error| without_exponent(field).ok_or(error)?.parse()),
     };
     parsed.map_err(|_| {
         let cause = format!("the {what} {} is not a whole number from 0 to 2^64", quoted(field));
@@ -82,7 +91,7 @@ pub(super) fn whole(field: &str, what: &str) -> Result<u64, Fault> {
 
 /// A time that may have a fraction, after a point or a comma, in nanoseconds.
 pub(super) fn time_ns(field: &str, unit_ns: u64) -> Result<u128, Fault> {
-    let exact = || {
+    let exact = |field: &str| {
         let (units, fraction) = field.split_once(['.', ',']).unwrap_or((field, "0"));
         let units = if units.is_empty() && !field.is_empty() { 0 } else { units.parse::<u64>().ok()? };
         let fraction =
@@ -91,12 +100,12 @@ pub(super) fn time_ns(field: &str, unit_ns: u64) -> Result<u128, Fault> {
             fraction.parse::<u128>().ok()? * u128::from(unit_ns) / 10u128.pow(fraction.len() as u32);
         Some(u128::from(units) * u128::from(unit_ns) + fraction_ns)
     };
-    // A negative exponent only shortens a small number; a positive one has rounded digits away.
+    // A negative exponent only shortens a small number.
     let small = || {
         let units = field.replace(',', ".").parse::<f64>().ok().filter(|units| (0.0..1.0).contains(units))?;
         Some((units * unit_ns as f64).round() as u128)
     };
-    exact().or_else(small).ok_or_else(|| {
+    exact(field).or_else(|| exact(&without_exponent(field)?)).or_else(small).ok_or_else(|| {
         let remedy = "write it as a plain number such as 12.5, or give the right --trace-format";
         Fault::new(format!("the time {} is not a plain number from 0 up", quoted(field)), remedy)
     })

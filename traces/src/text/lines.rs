@@ -73,7 +73,7 @@ impl Lines {
             // A leading tab is an empty first cell. 0x1a is how DOS ends a file.
             let padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}');
             let text = text.trim_end_matches(padding).trim_start_matches(|c| c != '\t' && padding(c));
-            if text.starts_with('#') || text.chars().all(|c| padding(c) || ",;|\"".contains(c)) {
+            if is_comment(text) || text.chars().all(|c| padding(c) || ",;|\"".contains(c)) {
                 continue;
             }
             line.number = self.number;
@@ -112,4 +112,10 @@ impl Lines {
             }
         }
     }
+}
+
+/// A spreadsheet's errors start like comments, but stand in rows that must not vanish.
+fn is_comment(text: &str) -> bool {
+    const ERRORS: [&str; 7] = ["DIV/0!", "N/A", "NAME?", "NULL!", "NUM!", "REF!", "VALUE!"];
+    text.strip_prefix('#').is_some_and(|rest| !ERRORS.iter().any(|error| rest.starts_with(error)))
 }

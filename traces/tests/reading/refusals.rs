@@ -36,6 +36,16 @@ fn a_bad_line_is_named_wherever_it_lies() {
 }
 
 #[test]
+fn a_broken_row_is_never_taken_for_a_title_or_a_comment() {
+    assert_refused(MSR.replace("128166372000000250", "#DIV/0!"), "auto", Some(2), "\"#DIV/0!\"");
+    assert_refused(format!("128166372000000000,we\n{MSR}"), "auto", Some(1), "2 fields");
+    assert_refused(format!("5000\n{DISKSIM}"), "auto", Some(1), "1 fields");
+    for format in ["auto", "offset=5,size=4"] {
+        assert_refused(CLOUD_PHYSICS.replace("lbn\n", "lbn\noops\n"), format, Some(2), "\"oops\"");
+    }
+}
+
+#[test]
 fn numbers_that_a_spreadsheet_spoiled_are_refused() {
     assert_refused(MSR.replace("128166372000000250", "1.28166E+17"), "auto", Some(2), "plain digits");
     assert_refused(MSR.replace(',', ";").replace("65536", "65.000"), "auto", Some(3), "plain digits");

@@ -79,3 +79,9 @@ fn joined_files_may_repeat_their_first_line() {
         assert_eq!(twice.len(), 2 * read(text, "auto").unwrap().len());
     }
 }
+
+#[test]
+fn numbers_that_have_lost_no_digit_make_no_difference() {
+    same(&[CLOUD_PHYSICS], |text| text.replace("500", "5.00E+02").replace("4096", "4096.0"));
+    same(&[SPC], |text| text.replace("1.25", "1.25E+00").replace("0.250000", "2.5e-1"));
+}

@@ -10,8 +10,8 @@ use crate::write_back::STEP_BYTES;
 
 /// A change this old starts a checkpoint, which leaves two of the promised five seconds to finish it.
 const AGE_DUE: Duration = Duration::from_secs(3);
-/// Until this age, dirty data first goes out in bounded steps.
-const AGE_OVERDUE: Duration = Duration::from_millis(3500);
+/// From this age on, more dirty data than one step takes goes out in steps, ahead of the checkpoint.
+const AGE_DRAINING: Duration = Duration::from_millis(2500);
 
 impl Cache {
     /// Does one step of write-back, or takes a checkpoint that is due. After a failure the pool is
@@ -26,8 +26,8 @@ impl Cache {
     fn step(&self) -> Result<bool> {
         let (urgency, dirty_bytes) = (self.store.urgency(), self.table.usage().dirty());
         let age = self.age_of_changes(urgency);
-        let draining = age >= AGE_DUE && dirty_bytes > STEP_BYTES;
-        if urgency >= Urgency::Soon || age >= AGE_OVERDUE || (age >= AGE_DUE && !draining) {
+        let draining = age >= AGE_DRAINING && dirty_bytes > STEP_BYTES;
+        if urgency >= Urgency::Soon || age >= AGE_DUE {
             return self.checkpoint().map(|()| true);
         }
         let mut worked = self.write_streams()?;
@@ -52,10 +52,11 @@ impl Cache {
         self.check_outside_transaction()?;
         self.check_running()?;
         let cuts = self.cuts.load(SeqCst);
-        // Most goes out while transactions and log records still run. The second pass takes what came
-        // during the first.
+        // Most goes out while transactions and log records still run. A second pass takes what came
+        // during the first, unless the writers are so fast that it would only put off the cut.
+        let dirty_bytes = self.table.usage().dirty();
         self.write_back_all()?;
-        if self.table.usage().dirty() > STEP_BYTES {
+        if (STEP_BYTES..dirty_bytes / 2).contains(&self.table.usage().dirty()) {
             self.write_back_all()?;
         }
         let _durability = self.durability.lock();

@@ -149,13 +149,10 @@ impl Files for Cache {
     }
 
     fn attribute(&self, file: FileId, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        if let Some(slot) = self.table.find(file)
-            && let Some((_, value)) =
-                self.table.lock(&slot).deferred.iter().find(|(waiting, _)| waiting == key)
-        {
-            return Ok(Some(value.clone()));
+        match self.table.deferred_attribute(file, key) {
+            None => self.store.attribute(file, key),
+            deferred => Ok(deferred),
         }
-        self.store.attribute(file, key)
     }
 
     fn set_attribute(&self, file: FileId, key: &[u8], value: Option<&[u8]>) -> Result<()> {

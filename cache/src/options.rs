@@ -40,7 +40,8 @@ pub(crate) struct Limits {
     pub(crate) journal_bytes: u64,
     /// For extents and slots: what the two above leave.
     pub(crate) table_bytes: u64,
-    /// Above this a writer writes back itself. Capped, because a checkpoint has seconds for it all.
+    /// Above this a writer writes back itself. Capped, because a checkpoint may have to write twice
+    /// this to a disk within a second or so.
     pub(crate) dirty_bytes_max: u64,
     /// Above this the background step writes back.
     pub(crate) dirty_bytes_background: u64,
@@ -62,8 +63,8 @@ impl Limits {
             spare_bytes,
             journal_bytes,
             table_bytes: capacity_bytes - spare_bytes - journal_bytes,
-            dirty_bytes_max: share(2, 128),
-            dirty_bytes_background: share(4, 64),
+            dirty_bytes_max: share(2, 64),
+            dirty_bytes_background: share(4, 32),
             stream_dirty_bytes: share(8, 8),
             stream_file_bytes: share(4, 32),
             read_ahead_bytes: share(16, 8),

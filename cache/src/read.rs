@@ -157,11 +157,12 @@ impl Cache {
         }
         let blocks = blocks.start..blocks.end.min(blocks.start + EXTENT_BYTES);
         let (mut fetched, version) = (self.buffers.take(length(&blocks) as usize), state.version);
-        let served = overlap(&wanted, &(position..self.fetch(state, blocks.start, &mut fetched)?));
+        let reached = self.fetch(state, blocks.start, &mut fetched)?;
+        let served = overlap(&wanted, &(position..reached));
         if !served.is_empty() {
             buffer[..length(&served) as usize].copy_from_slice(&fetched[relative(&served, blocks.start)]);
         }
-        if state.version == version {
+        if state.version == version && reached == blocks.end {
             state.extents.offer(blocks.start, Extent::new(fetched));
         }
         Ok(served.end)

@@ -123,7 +123,7 @@ impl Cache {
     fn fetch_ahead(&self, state: &mut Locked, blocks: Range<u64>) {
         let (mut buffer, version) = (self.buffers.take(length(&blocks) as usize), state.version);
         // A reader who comes to a bad block meets the error itself, for its own range alone.
-        if self.fetch(state, blocks.start, &mut buffer).is_err() || state.version != version {
+        if self.fetch(state, blocks.start, &mut buffer).ok() != Some(blocks.end) || state.version != version {
             return;
         }
         self.totals.read_ahead_bytes.add(length(&blocks));

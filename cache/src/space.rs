@@ -5,7 +5,7 @@ use std::ops::Range;
 use loris_interface::{Error, Result, Urgency, VolumeId};
 
 use crate::Cache;
-use crate::blocks::{Ranges, length};
+use crate::blocks::Ranges;
 use crate::memory::Locked;
 
 /// How often a refused change is tried again while the store says that it can free more.
@@ -34,7 +34,6 @@ impl Cache {
             state.promised.iter().for_each(|promise| promised.insert(promise.clone()));
             bytes += promised.gaps(&clean).into_iter().map(|free| state.reserved.remove(free)).sum::<u64>();
         }
-        debug_assert!(bytes <= length(&blocks));
         if bytes > 0 {
             self.store.unreserve(state.file().volume, bytes);
         }

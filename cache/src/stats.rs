@@ -1,6 +1,6 @@
 //! What the cache holds and has done.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
@@ -41,15 +41,15 @@ pub(crate) struct Counter(AtomicU64);
 
 impl Counter {
     pub(crate) fn add(&self, amount: u64) {
-        self.0.fetch_add(amount, Relaxed);
+        self.0.fetch_add(amount, Ordering::Release);
     }
 
     pub(crate) fn subtract(&self, amount: u64) {
-        self.0.fetch_sub(amount, Relaxed);
+        self.0.fetch_sub(amount, Ordering::Release);
     }
 
     pub(crate) fn get(&self) -> u64 {
-        self.0.load(Relaxed)
+        self.0.load(Ordering::Acquire)
     }
 }
 

@@ -170,3 +170,84 @@ impl<'a> Reader<'a> {
         self.counted(ATTRIBUTE_KEY_BYTES_MAX).filter(|key| !key.is_empty())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use loris_interface::conformance::Random;
+
+    use super::*;
+
+    const FILE: FileId = FileId::new(VolumeId(1), FileNumber(2));
+
+    fn encode(entries: &[Entry]) -> Vec<u8> {
+        let mut record = Record::new();
+        entries.iter().for_each(|entry| record.push(FILE, entry).unwrap());
+        record.0
+    }
+
+    fn one_of_each() -> Vec<Entry<'static>> {
+        vec![
+            Entry::Create(FileType::Metadata),
+            Entry::Delete,
+            Entry::Create(FileType::Data),
+            Entry::Attribute(b"key", Some(b"")),
+            Entry::Attribute(b"key", None),
+            Entry::Truncate(0),
+            Entry::Resize(FILE_BYTES_MAX),
+            Entry::Punch(1..2),
+            Entry::Preallocate(0..4096),
+            Entry::Write(7, b"data"),
+        ]
+    }
+
+    #[test]
+    fn every_entry_comes_back() {
+        let bytes = encode(&one_of_each());
+        let expected: Vec<_> = one_of_each().into_iter().map(|entry| (FILE, entry)).collect();
+        assert_eq!(decode(&bytes).unwrap(), expected);
+    }
+
+    #[test]
+    fn the_bytes_are_those_of_version_1() {
+        let head = |kind: u8| [kind, 1, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0];
+        let word = |value: u8| [value, 0, 0, 0, 0, 0, 0, 0];
+        let expected =
+            [&[1][..], &head(4), b"\x01\0\0\0k\x02\0\0\0vv", &head(10), &word(7), &word(9), b"hi"].concat();
+        assert_eq!(encode(&[Entry::Attribute(b"k", Some(b"vv")), Entry::Write(7, b"hi")]), expected);
+        let kinds: Vec<u8> = one_of_each().into_iter().map(|entry| encode(&[entry])[1]).collect();
+        assert_eq!(kinds, [3, 1, 2, 4, 5, 6, 7, 8, 9, 10]);
+    }
+
+    #[test]
+    fn what_breaks_a_limit_is_refused() {
+        let long = [0; ATTRIBUTE_VALUE_BYTES_MAX + 1];
+        for entry in [
+            Entry::Attribute(b"", None),
+            Entry::Attribute(&long[..=ATTRIBUTE_KEY_BYTES_MAX], None),
+            Entry::Attribute(b"key", Some(&long)),
+            Entry::Resize(FILE_BYTES_MAX + 1),
+            Entry::Punch(5..5),
+            Entry::Write(FILE_BYTES_MAX, b"x"),
+        ] {
+            assert!(matches!(decode(&encode(&[entry])), Err(Error::Malformed { .. })));
+        }
+        assert!(decode(&[2]).unwrap_err().to_string().contains("newer"));
+        assert_eq!(Record::new().push(FILE, &Entry::Write(0, &vec![0; LOG_RECORD_BYTES_MAX])), None);
+    }
+
+    #[test]
+    fn mangled_records_are_refused_or_replayed_without_a_panic() {
+        let (sound, mut random) = (encode(&one_of_each()), Random::new(1));
+        let mut refused = 0;
+        for _ in 0..20_000 {
+            let mut bytes = sound.clone();
+            for _ in 0..=random.below(3) {
+                bytes[random.below(sound.len() as u64) as usize] = random.below(256) as u8;
+            }
+            bytes.truncate(random.below(4 * sound.len() as u64) as usize);
+            refused += u32::from(decode(&bytes).is_err());
+            crate::fuzzing::record(&bytes);
+        }
+        assert!((1000..19_000).contains(&refused), "{refused} were refused, so one side went untested");
+    }
+}

@@ -16,7 +16,7 @@ use crate::stats::Counter;
 
 const SHARDS: usize = 64;
 /// A slot, the first nodes of its maps, and its entries in the table and the eviction order.
-pub(super) const SLOT_BYTES: u64 = 1536;
+pub(super) const SLOT_BYTES: u64 = 2048;
 /// Dirty runs that are this long on average come from a stream.
 const STREAM_RUN_BYTES: u64 = 512 * 1024;
 
@@ -59,6 +59,7 @@ pub(super) struct Published {
     usage: Usage,
     dirty: bool,
     streaming: bool,
+    deferring: bool,
 }
 
 #[derive(Default)]
@@ -72,6 +73,8 @@ pub(crate) struct Table {
     pub(crate) dirty: Mutex<BTreeSet<FileId>>,
     /// Those of them that are being written as streams.
     pub(crate) streaming: Mutex<BTreeSet<FileId>>,
+    /// How many have deferred attributes.
+    deferring: Counter,
     pub(super) order: Mutex<Order>,
     pub(super) limits: Limits,
     clock: Arc<dyn Clock>,
@@ -84,6 +87,7 @@ impl Table {
             usage: Default::default(),
             dirty: Mutex::default(),
             streaming: Mutex::default(),
+            deferring: Counter::default(),
             order: Mutex::default(),
             limits,
             clock,
@@ -105,6 +109,17 @@ impl Table {
         self.shard(file).get(&file).cloned()
     }
 
+    /// The value of an attribute that the store has yet to get.
+    pub(crate) fn deferred_attribute(&self, file: FileId, key: &[u8]) -> Option<Vec<u8>> {
+        // Attributes are read for nearly every request, and seldom deferred.
+        if self.deferring.get() == 0 {
+            return None;
+        }
+        let slot = self.find(file)?;
+        let state = slot.state.lock();
+        state.deferred.iter().find(|(waiting, _)| waiting == key).map(|(_, value)| value.clone())
+    }
+
     /// The slot of `file`, which is made if need be.
     pub(crate) fn slot(&self, file: FileId) -> Arc<Slot> {
         if let Some(slot) = self.find(file) {
@@ -114,6 +129,8 @@ impl Table {
         let new = || {
             let slot = Arc::new(Slot::new(file));
             self.order.lock().add(&slot, false);
+            // Enters it in the accounts.
+            drop(self.lock(&slot));
             slot
         };
         self.shard(file).entry(file).or_insert_with(new).clone()
@@ -166,6 +183,11 @@ impl Table {
                 (true, false) => drop(list.lock().remove(&file)),
                 _ => {}
             }
+        }
+        match (old.deferring, new.deferring) {
+            (false, true) => self.deferring.add(1),
+            (true, false) => self.deferring.subtract(1),
+            _ => {}
         }
         let grown_bytes = new.usage.dirty().saturating_sub(old.usage.dirty());
         if grown_bytes > 0 {
@@ -229,7 +251,8 @@ impl Drop for Locked<'_> {
         let usage = Usage::of(self);
         let streaming = usage.dirty_data >= self.table.limits.stream_dirty_bytes
             && usage.dirty_data >= self.extents.dirty().runs() as u64 * STREAM_RUN_BYTES;
-        let new = Published { usage, dirty: self.is_dirty(), streaming };
+        let new =
+            Published { usage, dirty: self.is_dirty(), streaming, deferring: !self.deferred.is_empty() };
         if new != self.published {
             self.table.publish(self.slot.file, &mut self.state.published, new);
         }

@@ -46,12 +46,15 @@ impl Files for MemoryFiles {
         let count = file.size.saturating_sub(offset).min(buffer.len() as u64);
         state.traffic.reads += 1;
         state.traffic.read_bytes += count;
+        drop(state);
+        self.reach("read");
         file.check_sound(&(offset..offset + count), false)?;
         file.read(offset, &mut buffer[..count as usize]);
         Ok(count as usize)
     }
 
     fn write(&self, file: FileId, offset: u64, data: &[u8]) -> Result<()> {
+        self.reach("write");
         let mut state = self.state.lock();
         let range = offset..offset.saturating_add(data.len() as u64);
         check_limit("the file's size", range.end, FILE_BYTES_MAX)?;

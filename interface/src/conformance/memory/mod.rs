@@ -18,7 +18,10 @@ use crate::{BLOCK_BYTES, Error, FileId, FileNumber, Result, VolumeId};
 /// space, and shared blocks count once for each file.
 pub struct MemoryFiles {
     state: Mutex<State>,
+    hook: Mutex<Option<Hook>>,
 }
+
+type Hook = (&'static str, Box<dyn FnOnce() + Send>);
 
 /// Which calls of a [`MemoryFiles`] fail.
 #[derive(Clone, Copy, Debug, Default)]
@@ -98,7 +101,7 @@ impl MemoryFiles {
 
     fn recovered(committed: Image, log: Vec<Vec<u8>>, capacity_bytes: u64) -> Self {
         let state = State { live: committed.clone(), committed, log, capacity_bytes, ..State::default() };
-        Self { state: Mutex::new(state) }
+        Self { state: Mutex::new(state), hook: Mutex::new(None) }
     }
 
     /// What a power cut now would leave: the last commit, and the log since. `self` runs on.
@@ -115,6 +118,19 @@ impl MemoryFiles {
     /// Changes which calls fail.
     pub fn set_faults(&self, change: impl FnOnce(&mut Faults)) {
         change(&mut self.state.lock().faults);
+    }
+
+    /// Runs `action`, with no lock held, within the next `call`: after a `"read"` has its data, or before
+    /// a `"write"`, `"log_append"` or `"commit"` takes effect. A test can so act in the middle of I/O.
+    pub fn during_next(&self, call: &'static str, action: impl FnOnce() + Send + 'static) {
+        *self.hook.lock() = Some((call, Box::new(action)));
+    }
+
+    fn reach(&self, call: &str) {
+        let hook = self.hook.lock().take_if(|(awaited, _)| *awaited == call);
+        if let Some((_, action)) = hook {
+            action();
+        }
     }
 
     /// The traffic since the last call.

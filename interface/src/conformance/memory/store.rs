@@ -114,6 +114,7 @@ impl Store for MemoryFiles {
     }
 
     fn commit(&self) -> Result<()> {
+        self.reach("commit");
         self.state.lock().commit()
     }
 
@@ -122,6 +123,7 @@ impl Store for MemoryFiles {
     }
 
     fn log_append(&self, record: &[u8]) -> Result<()> {
+        self.reach("log_append");
         let mut state = self.state.lock();
         assert!(state.cut.is_none(), "a log record between cut and commit");
         assert!(record.len() <= LOG_RECORD_BYTES_MAX, "a log record over the limit");

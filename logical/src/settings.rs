@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::plugin::Tier;
 
-const STRIPE_BYTES_DEFAULT: u32 = 256 << 10;
+const STRIPE_BYTES_DEFAULT: u32 = 128 << 10;
 const STRIPE_BYTES_MAX: u32 = 4 << 20;
 const MIRROR_COPIES_MAX: u8 = 8;
 

@@ -1,0 +1,182 @@
+//! Finds the checkpoint that a set of devices should be opened at.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use loris_interface::{ClosedModule, DeviceId, Saved};
+
+use super::label::{Label, MemberEntry, Trust};
+use crate::members::{Member, Members};
+use crate::{DeviceState, PoolError};
+
+/// A device, with its checkpoints decoded, newest first.
+struct Found {
+    module: Box<dyn ClosedModule>,
+    checkpoints: Vec<(Saved, Label)>,
+}
+
+impl Found {
+    fn new(module: Box<dyn ClosedModule>) -> Result<Self, PoolError> {
+        let labelled = module.checkpoints().iter().filter(|saved| !saved.label.is_empty());
+        let decoded = labelled.map(|saved| Ok((saved.clone(), Label::decode(&saved.label)?)));
+        let mut checkpoints = decoded.collect::<Result<Vec<_>, PoolError>>()?;
+        checkpoints.sort_by_key(|(saved, label)| Reverse((saved.generation, label.epoch)));
+        Ok(Self { module, checkpoints })
+    }
+
+    fn device(&self) -> DeviceId {
+        self.module.identity().device
+    }
+
+    fn name(&self) -> String {
+        self.module.name().to_owned()
+    }
+
+    /// The checkpoint that `entry` names.
+    fn checkpoint(&self, entry: &MemberEntry) -> Option<&Saved> {
+        let named = |(saved, label): &&(Saved, Label)| (saved.generation, label.tag) == (entry.committed.generation, entry.committed.tag);
+        self.checkpoints.iter().find(named).map(|(saved, _)| saved)
+    }
+}
+
+pub(crate) struct Recovered {
+    pub(crate) label: Label,
+    pub(crate) members: Members,
+    /// The highest checkpoint number seen, abandoned ones included.
+    pub(crate) last_number: u64,
+    /// A member that the label counts on is not being used, which must be recorded before all else.
+    pub(crate) forked: bool,
+    /// Devices of this pool that are no longer, or were never quite, its members.
+    pub(crate) strangers: Vec<String>,
+}
+
+/// The members that a device's newest checkpoint lists, each with its last known path. Empty if
+/// the device has none that this version can read.
+pub fn members(module: &dyn ClosedModule) -> Vec<(DeviceId, String)> {
+    let label = module.checkpoints().iter().find_map(|saved| Label::decode(&saved.label).ok());
+    label.into_iter().flat_map(|label| label.members).map(|entry| (entry.device, entry.name)).collect()
+}
+
+/// The devices that are there, but lack the state that `label` names.
+fn mismatches(label: &Label, found: &[Found]) -> Vec<DeviceId> {
+    let lacks = |found: &&Found| {
+        label.entry(found.device()).is_some_and(|entry| entry.trust.is_none() && found.checkpoint(entry).is_none())
+    };
+    found.iter().filter(lacks).map(Found::device).collect()
+}
+
+/// The newest checkpoint, or the one before it if the newest did not reach every device. Nothing
+/// older is safe: its blocks may have been reused.
+fn choose(found: &[Found]) -> Option<Label> {
+    let mut labels: Vec<_> = found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label).collect();
+    labels.sort_by_key(|label| Reverse((label.epoch, label.number, label.tag)));
+    let newest = *labels.first()?;
+    let lacking = mismatches(newest, found);
+    let before = labels.into_iter().find(|label| label.tag != newest.tag).filter(|before| {
+        let fewer = mismatches(before, found);
+        fewer.len() < lacking.len() && fewer.iter().all(|device| lacking.contains(device))
+    });
+    Some(before.unwrap_or(newest).clone())
+}
+
+fn refuse_mixtures(found: &[Found]) -> Result<(), PoolError> {
+    for (index, device) in found.iter().enumerate() {
+        for other in &found[..index] {
+            if device.module.identity().pool != other.module.identity().pool {
+                return Err(PoolError::Foreign { device: device.name(), other: other.name() });
+            }
+            if device.device() == other.device() {
+                return Err(PoolError::Duplicate { device: device.name(), other: other.name() });
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a device that comes back from a life of its own: bringing it up to date would erase that.
+fn refuse_divergence(label: &Label, found: &[Found]) -> Result<(), PoolError> {
+    for device in found {
+        let trust = label.entry(device.device()).and_then(|entry| entry.trust);
+        let Some((trust, (_, own))) = trust.zip(device.checkpoints.first()) else { continue };
+        let shunned = |other: &&Found| {
+            own.entry(other.device()).is_some_and(|entry| entry.trust.is_some())
+                && label.entry(other.device()).is_some_and(|entry| entry.trust.is_none())
+        };
+        if let Some(other) = found.iter().find(shunned).filter(|_| own.epoch > trust.epoch) {
+            return Err(PoolError::Diverged { device: device.name(), other: other.name() });
+        }
+    }
+    Ok(())
+}
+
+fn refuse_gaps(label: &Label, found: &[Found], degraded: bool) -> Result<(), PoolError> {
+    let present = |entry: &MemberEntry| found.iter().find(|found| found.device() == entry.device);
+    let absent = label.members.iter().filter(|entry| present(entry).is_none_or(|found| found.checkpoints.is_empty()));
+    let devices: Vec<_> = absent.map(|entry| entry.name.clone()).collect();
+    if !degraded && !devices.is_empty() {
+        return Err(PoolError::Missing { devices });
+    }
+    let outdated = mismatches(label, found);
+    if !degraded && outdated.len() > label.default_tolerance.into() {
+        let devices = found.iter().filter(|found| outdated.contains(&found.device())).map(Found::name).collect();
+        return Err(PoolError::Outdated { devices });
+    }
+    let current = |entry: &&MemberEntry| entry.tier != label.slowest() || (entry.duties.anchor && label.journal_bytes == 0);
+    let holders = || label.members.iter().filter(|entry| entry.trust.is_none() && !entry.duties.filling).filter(current);
+    if !holders().any(|entry| present(entry).is_some_and(|found| found.checkpoint(entry).is_some())) {
+        return Err(PoolError::NoMetadata { holders: holders().map(|entry| entry.name.clone()).collect() });
+    }
+    Ok(())
+}
+
+fn open_member(label: &Label, entry: &MemberEntry, found: Option<Found>, degraded: bool) -> Result<Member, PoolError> {
+    let mut trust = entry.trust.unwrap_or(Trust { through: label.number, epoch: label.epoch });
+    let absent = |trust| Member::new(&MemberEntry { trust: Some(trust), ..entry.clone() }, DeviceState::Missing, None);
+    let Some((found, (newest, own))) = found.and_then(|found| found.checkpoints.first().cloned().map(|newest| (found, newest))) else {
+        return Ok(absent(trust));
+    };
+    let exact = found.checkpoint(entry).cloned();
+    if exact.is_none() && newest.generation <= entry.committed.generation {
+        trust.through = trust.through.min(own.number);
+    }
+    let (saved, state) = match exact {
+        Some(saved) if entry.trust.is_none() => (saved, DeviceState::Online),
+        _ => (newest, DeviceState::Stale),
+    };
+    match found.module.open(&saved) {
+        Ok(module) => {
+            let trust = (state == DeviceState::Stale).then_some(trust);
+            Ok(Member::new(&MemberEntry { trust, ..entry.clone() }, state, Some(module)))
+        }
+        Err(error) if degraded => {
+            tracing::warn!(%error, "leaving out a device that cannot be opened");
+            Ok(absent(trust))
+        }
+        Err(error) => Err(PoolError::Missing { devices: vec![format!("{} ({error})", entry.name)] }),
+    }
+}
+
+/// Opens the devices. Nothing is written to any of them unless the set is acceptable.
+pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Result<Recovered, PoolError> {
+    let mut found = modules.into_iter().map(Found::new).collect::<Result<Vec<_>, _>>()?;
+    refuse_mixtures(&found)?;
+    let label = choose(&found).ok_or(PoolError::NoCheckpoint)?;
+    refuse_divergence(&label, &found)?;
+    refuse_gaps(&label, &found, degraded)?;
+    let last_number = found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label.number).max();
+    let mut members = Vec::new();
+    let mut forked = false;
+    for entry in &label.members {
+        let device = found.iter().position(|found| found.device() == entry.device).map(|at| found.swap_remove(at));
+        let member = open_member(&label, entry, device, degraded)?;
+        forked |= entry.trust.is_none() && member.online().is_none();
+        members.push(Arc::new(member));
+    }
+    Ok(Recovered {
+        members: Members::new(members, label.slowest()),
+        last_number: last_number.unwrap_or(label.number),
+        forked,
+        strangers: found.iter().map(Found::name).collect(),
+        label,
+    })
+}

@@ -1,0 +1,143 @@
+//! Making one file share the blocks of another.
+
+use std::ops::Range;
+
+use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
+
+use super::Edit;
+use super::read::Reader;
+use crate::files::end_of;
+use crate::index::ranges::{Holding, Slots, Span, blocks_of, byte_count};
+use crate::index::record::Record;
+use crate::open_files::OpenFile;
+use crate::placement::{Margin, Stored};
+use crate::{Pool, Redundancy};
+
+const COPY_BLOCKS: u64 = 256;
+
+impl Edit<'_> {
+    /// Makes this file's copy with the layout of `source` share `blocks` of it, from block `first`.
+    /// Returns its slot, or `None`, having changed nothing, if the geometry does not allow it.
+    /// With `to_the_end`, neither file has data beyond these blocks.
+    pub(crate) fn share_copy(&mut self, source: Stored<'_>, blocks: &Range<u64>, first: u64, to_the_end: bool) -> Result<Option<u8>> {
+        let layout = source.layout;
+        let row = layout.row_blocks();
+        let turn = row * if layout.parity == 0 { 1 } else { layout.members.len() as u64 };
+        let whole_rows = blocks.start.is_multiple_of(row) && (blocks.end.is_multiple_of(row) || to_the_end);
+        if blocks.start % turn != first % turn || (layout.parity > 0 && !whole_rows) || !self.planner(Margin::Desperate).fits(layout, 0) {
+            return Ok(None);
+        }
+        let blocks = blocks.start..if layout.parity == 0 { blocks.end } else { blocks.end.next_multiple_of(row) };
+        if blocks.end.max(first + (blocks.end - blocks.start)) > crate::index::ranges::ALL_BLOCKS.end {
+            return Ok(None);
+        }
+        let slot = self.open_copy(layout)?;
+        let failures = self.io.share(source, &blocks, crate::index::record::physical(self.file.id, slot), first);
+        self.give_up_on(failures).map(|()| Some(slot))
+    }
+
+    /// Gives this file the contents of one span of `source`, from block `first`.
+    fn take_span(&mut self, source: &Reader<'_>, span: &Span, first: u64, to_the_end: bool, redundancy: Redundancy) -> Result<()> {
+        let target = first..first + (span.blocks.end - span.blocks.start);
+        if !span.holding.is_data() {
+            return self.clear(target, Holding::is_data);
+        }
+        let mut current = Slots::NONE;
+        for copy in source.record.copies(span.holding.current()) {
+            if let Ok(Some(slot)) = self.share_copy(source.stored(copy), &span.blocks, first, to_the_end) {
+                current = current.with(slot);
+            }
+        }
+        if current != Slots::NONE {
+            self.assign(target.clone(), Holding::Copies { current, behind: Slots::NONE })?;
+        }
+        if self.tolerance(current) >= Some(redundancy.tolerance()) {
+            return Ok(());
+        }
+        // Sharing would not give the redundancy that this file is due, or was not possible.
+        self.excluded.clear();
+        for start in span.blocks.clone().step_by(COPY_BLOCKS as usize) {
+            let part = Span { blocks: start..span.blocks.end.min(start + COPY_BLOCKS), holding: span.holding };
+            let mut bytes = vec![0; byte_count(&part.blocks) as usize];
+            source.read(std::slice::from_ref(&part), &mut bytes)?;
+            let at = first + (start - span.blocks.start);
+            self.write_blocks(at..at + (part.blocks.end - start), &bytes)?;
+        }
+        Ok(())
+    }
+}
+
+fn check_request(source: &Record, range: &Range<u64>, target: &Record, target_offset: u64) -> Result<u64> {
+    let end = end_of(target_offset, range.end.saturating_sub(range.start))?;
+    let ragged_end_fits = range.end == source.size && end >= target.size;
+    let sound = source.file_type == target.file_type
+        && range.start <= range.end
+        && range.end <= source.size
+        && range.start.is_multiple_of(BLOCK_BYTES)
+        && target_offset.is_multiple_of(BLOCK_BYTES)
+        && (range.end.is_multiple_of(BLOCK_BYTES) || ragged_end_fits);
+    if sound { Ok(end) } else { Err(Error::Invalid("a clone takes whole blocks of a file of the same type")) }
+}
+
+impl Pool {
+    pub(crate) fn clone_bytes(&self, source: FileId, range: Range<u64>, target: FileId, target_offset: u64) -> Result<()> {
+        let _gate = self.enter()?;
+        if source == target {
+            return Err(Error::Invalid("a file cannot be cloned onto itself"));
+        }
+        let (source, target) = (self.existing_volume_file(source)?, self.existing_volume_file(target)?);
+        target.volume.check_writable()?;
+        let (from, mut to) = if source.id < target.id {
+            (source.state.read(), target.state.write())
+        } else {
+            let to = target.state.write();
+            (source.state.read(), to)
+        };
+        let record = from.record()?;
+        let end = check_request(record, &range, to.record()?, target_offset)?;
+        if range.is_empty() {
+            return Ok(());
+        }
+        let (blocks, first) = (blocks_of(&range), target_offset / BLOCK_BYTES);
+        let inherited = self.inherited(&target)?;
+        self.admit_clone(&source, record, &blocks, &target, first, inherited.redundancy)?;
+        let io = self.io();
+        let reader = Reader { pool: self, io: &io, file: source.id, record };
+        self.edit(&target, &mut to, |edit| {
+            let reaches_both_ends = range.end == record.size && end >= edit.record.size;
+            edit.record.size = edit.record.size.max(end);
+            edit.restamp();
+            let result = source.index().walk(source.id.number, blocks.clone()).try_for_each(|span| {
+                let span = span?;
+                let to_the_end = reaches_both_ends && span.blocks.end == blocks.end;
+                edit.take_span(&reader, &span, first + (span.blocks.start - blocks.start), to_the_end, inherited.redundancy)
+            });
+            // What was cloned before a failure stays, as the first part of a failed write does.
+            let torn = result.is_err() && !edit.excluded.is_empty();
+            if inherited.pin.is_some() {
+                self.sweep.enqueue(target.id);
+            }
+            if torn { self.or_halt(result) } else { result }
+        })
+    }
+
+    /// Refuses a clone that would break the quota, or for whose unshared part there is no room.
+    fn admit_clone(&self, source: &OpenFile, record: &Record, blocks: &Range<u64>, target: &OpenFile, first: u64, redundancy: Redundancy) -> Result<()> {
+        let members = self.members();
+        let gained = Self::bytes_held(source, blocks.clone(), Holding::is_data)?;
+        let replaced = Self::bytes_held(target, first..first + (blocks.end - blocks.start), |holding| holding != Holding::Hole)?;
+        if gained > replaced {
+            Self::check_quota(&target.volume, gained - replaced)?;
+        }
+        let shares = |holding: Holding| {
+            let in_service = |id| members.by_id(id).is_some_and(|member| member.takes_data());
+            let layouts = record.copies(holding.current()).map(|copy| &copy.layout).filter(|layout| {
+                layout.members.iter().copied().all(in_service) && (layout.members.len() == 1 || blocks.start == first)
+            });
+            crate::placement::tolerance(layouts, &members) >= Some(redundancy.tolerance())
+        };
+        let copied = Self::bytes_held(source, blocks.clone(), |holding| holding.is_data() && !shares(holding))?;
+        // Shared blocks still take extent maps and checksums.
+        if self.has_room(&members, redundancy.tolerance(), copied + gained / 64) { Ok(()) } else { Err(Error::NoSpace) }
+    }
+}

@@ -1,0 +1,151 @@
+//! Reading: from the best copy, and from the others where that fails.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use loris_interface::{BLOCK_BYTES, Error, FileId, FileType, Result};
+use smallvec::SmallVec;
+
+use crate::Pool;
+use crate::index::ranges::{Holding, Slots, Span, Spans, blocks_of, byte_count, within};
+use crate::index::record::{Copy, METADATA_SLOT, Record, physical};
+use crate::open_files::OpenFile;
+use crate::placement::{Io, Stored};
+use crate::plugin::AccessKind;
+
+/// One file's copies, as of one record.
+pub(crate) struct Reader<'a> {
+    pub(crate) pool: &'a Pool,
+    pub(crate) io: &'a Io<'a>,
+    pub(crate) file: FileId,
+    pub(crate) record: &'a Record,
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn stored(&self, copy: &'a Copy) -> Stored<'a> {
+        Stored { physical: physical(self.file, copy.slot), layout: &copy.layout }
+    }
+
+    /// Whole copies before broken ones, then the faster, then the idler.
+    fn ranked(&self, slots: Slots) -> SmallVec<[&'a Copy; 3]> {
+        let members = &self.io.members;
+        let mut copies: SmallVec<[_; 3]> = self.record.copies(slots).collect();
+        copies.sort_by_cached_key(|Copy { layout, .. }| {
+            let busy = layout.members.iter().filter_map(|&id| members.by_id(id)).map(|member| member.reading.load(Relaxed));
+            (layout.absent(members), layout.tier, busy.max())
+        });
+        copies
+    }
+
+    /// Fills `buffer` with `spans`, each from its best copy alone. Safe without the file's lock,
+    /// provided that the result is thrown away if any of the spans changed meanwhile.
+    pub(crate) fn read_plain(&self, spans: &[Span], mut buffer: &mut [u8]) -> Result<()> {
+        let bytes = buffer.len();
+        let mut fetches = SmallVec::<[_; 2]>::new();
+        for Span { blocks, holding } in spans {
+            let part = buffer.split_off_mut(..byte_count(blocks) as usize).ok_or(crate::index::MALFORMED)?;
+            match *holding {
+                Holding::Hole | Holding::Reserved => part.fill(0),
+                Holding::Metadata => {
+                    for (block, page) in blocks.clone().zip(part.chunks_mut(BLOCK_BYTES as usize)) {
+                        let stored = physical(self.file, METADATA_SLOT);
+                        page.copy_from_slice(&self.pool.shelf.metadata.read(&self.io.members, stored, block)?[..]);
+                    }
+                }
+                Holding::Copies { current, .. } => {
+                    let best = *self.ranked(current).first().ok_or(self.lost(blocks.start))?;
+                    fetches.extend(self.stored(best).fetches(blocks.start, part));
+                }
+            }
+        }
+        self.io.fetch_all(fetches, bytes)
+    }
+
+    fn lost(&self, block: u64) -> Error {
+        Error::Lost { file: self.file, offset: block * BLOCK_BYTES }
+    }
+
+    /// Fills `buffer` with `spans` by any means. Returns whether a copy let it down.
+    pub(crate) fn read(&self, spans: &[Span], buffer: &mut [u8]) -> Result<bool> {
+        if self.read_plain(spans, buffer).is_ok() {
+            return Ok(false);
+        }
+        for span in spans {
+            let part = &mut buffer[within(spans[0].blocks.start, &span.blocks)];
+            match span.holding {
+                Holding::Copies { .. } => self.read_any(span.holding, span.blocks.start, part),
+                _ => self.read_plain(std::slice::from_ref(span), part),
+            }
+            .inspect_err(|_| self.pool.note_damage(self.file))?;
+        }
+        Ok(true)
+    }
+
+    /// The copies that may be read: the current ones, or a lagging mirror if their devices are gone.
+    pub(crate) fn sources(&self, holding: Holding) -> Slots {
+        let gone = |copy: &Copy| copy.layout.absent(&self.io.members) > copy.layout.parity.into();
+        let lag = self.record.lagging_mirror && self.record.copies(holding.current()).all(gone);
+        if lag { holding.named() } else { holding.current() }
+    }
+
+    fn read_any(&self, holding: Holding, first: u64, buffer: &mut [u8]) -> Result<()> {
+        let sources = self.sources(holding);
+        let copies = self.ranked(holding.current()).into_iter().chain(self.ranked(sources.minus(holding.current())));
+        if copies.into_iter().any(|copy| self.io.read(self.stored(copy), first, buffer).is_ok()) {
+            return Ok(());
+        }
+        let blocks = buffer.len() as u64 / BLOCK_BYTES;
+        if blocks == 1 {
+            return Err(self.lost(first));
+        }
+        // Each copy may be bad in a different block.
+        let (front, back) = buffer.split_at_mut((blocks / 2 * BLOCK_BYTES) as usize);
+        self.read_any(holding, first, front)?;
+        self.read_any(holding, first + blocks / 2, back)
+    }
+}
+
+impl super::Edit<'_> {
+    pub(crate) fn reader(&self) -> Reader<'_> {
+        Reader { pool: self.pool, io: &self.io, file: self.file.id, record: &self.record }
+    }
+
+    /// Fills `buffer` from block `first`, without telling any policy.
+    pub(crate) fn read(&self, first: u64, buffer: &mut [u8]) -> Result<()> {
+        let spans = all_spans(self.file, first..first + buffer.len() as u64 / BLOCK_BYTES)?;
+        self.reader().read(&spans, buffer).map(drop)
+    }
+}
+
+pub(crate) fn all_spans(file: &OpenFile, blocks: Range<u64>) -> Result<Spans> {
+    file.index().spans(file.id.number, blocks, usize::MAX)
+}
+
+impl Pool {
+    pub(crate) fn read_bytes(&self, file: &OpenFile, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let started = self.options.clock.now();
+        let state = file.state.read();
+        let record = state.record()?;
+        let count = record.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        if count == 0 {
+            return Ok(0);
+        }
+        let blocks = blocks_of(&(offset..offset + count as u64));
+        let spans = all_spans(file, blocks.clone())?;
+        let (skipped, whole) = ((offset % BLOCK_BYTES) as usize, byte_count(&blocks) as usize);
+        let mut bounce = if skipped == 0 && whole <= buffer.len() { Vec::new() } else { vec![0; whole] };
+        let bytes = if bounce.is_empty() { &mut buffer[..whole] } else { &mut bounce[..] };
+        let troubled = Reader { pool: self, io: &self.io(), file: file.id, record }.read(&spans, bytes)?;
+        if record.file_type == FileType::Data {
+            self.observe(file, record, AccessKind::Read, &spans, started, bytes);
+        }
+        drop(state);
+        if !bounce.is_empty() {
+            buffer[..count].copy_from_slice(&bounce[skipped..skipped + count]);
+        }
+        if troubled && let Err(error) = self.repair(file, blocks) {
+            tracing::warn!(%error, "could not repair a copy");
+        }
+        Ok(count)
+    }
+}

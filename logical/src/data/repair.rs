@@ -1,0 +1,68 @@
+//! Rewriting bad blocks from good copies.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use loris_btree::PAGE_BYTES;
+use loris_interface::{Error, Result};
+
+use super::Edit;
+use crate::Pool;
+use crate::index::ranges::{Holding, Slots, Span};
+use crate::index::record::Copy;
+use crate::open_files::OpenFile;
+
+impl Edit<'_> {
+    /// Makes one copy of one block readable, or stops naming it.
+    fn repair_block(&mut self, copy: &Copy, block: u64, holding: Holding) -> Result<u64> {
+        let stored = crate::placement::Stored { physical: crate::index::record::physical(self.file.id, copy.slot), layout: &copy.layout };
+        let mut page = [0; PAGE_BYTES];
+        if copy.layout.parity > 0 && let Ok(repaired) = self.io.repair_row(stored, block) {
+            return Ok(repaired);
+        }
+        if self.io.read(stored, block, &mut page).is_ok() {
+            return Ok(0);
+        }
+        let blocks = block..block + 1;
+        let without = |slots: Slots| slots.minus(Slots::NONE.with(copy.slot));
+        let rest = Holding::Copies { current: without(holding.current()), behind: without(holding.behind()) };
+        if holding.behind().contains(copy.slot) {
+            return self.assign(blocks, rest).map(|()| 0);
+        }
+        self.reader().read(&[Span { blocks: blocks.clone(), holding }], &mut page)?;
+        if copy.layout.parity == 0 && self.write_copy(&copy.layout, block, &page).is_ok() {
+            return Ok(1);
+        }
+        // Another copy has just been read, so this one can go, and be made anew in the background.
+        if self.tolerance(rest.current()).is_some() {
+            self.assign(blocks, rest)?;
+            self.pool.sweep.enqueue(self.file.id);
+        }
+        Ok(0)
+    }
+}
+
+impl Pool {
+    /// Reads every copy of `blocks` on the devices in service, and mends those that are bad.
+    /// Fails, after mending what it can, if some block has no good copy.
+    pub(crate) fn repair(&self, file: &OpenFile, blocks: Range<u64>) -> Result<()> {
+        let _gate = self.enter()?;
+        self.edit(file, &mut file.state.write(), |edit| {
+            let mut outcome = Ok(());
+            // A copy with a device out of service is never written.
+            let whole = edit.record.copies.iter().filter(|copy| copy.layout.absent(&edit.io.members) == 0);
+            for copy in whole.cloned().collect::<Vec<_>>() {
+                for block in blocks.clone() {
+                    let holding = edit.spans(block..block + 1)?.first().map_or(Holding::Hole, |span| span.holding);
+                    match holding.named().contains(copy.slot).then(|| edit.repair_block(&copy, block, holding)) {
+                        Some(Ok(repaired)) => drop(self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed)),
+                        Some(Err(error @ Error::Lost { .. })) => outcome = Err(error),
+                        Some(Err(error)) => return Err(error),
+                        None => {}
+                    }
+                }
+            }
+            outcome
+        })
+    }
+}

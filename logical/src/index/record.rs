@@ -1,0 +1,181 @@
+//! What an index says of one file, and of one volume.
+
+use loris_interface::{BLOCK_BYTES, FILE_BYTES_MAX, FileId, FileNumber, FileType, Result, VolumeId};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::ranges::{ALL_BLOCKS, Holding, Slots};
+use super::{Index, MALFORMED, Part};
+use crate::placement::Layout;
+use crate::plugin::{FileView, TIERS_MAX, Tier, TierSet};
+
+/// The most copies that one file has at a time, over all its ranges.
+pub(crate) const SLOTS_MAX: u8 = 63;
+/// In a physical file's number, stands for the metadata store.
+pub(crate) const METADATA_SLOT: u8 = 255;
+
+/// The physical file that holds the copy in `slot`, on each of its devices.
+pub(crate) fn physical(file: FileId, slot: u8) -> FileId {
+    FileId::new(file.volume, FileNumber(file.number.0 << 8 | u64::from(slot)))
+}
+
+/// The reverse of [`physical`].
+pub(crate) fn logical(physical: FileId) -> (FileId, u8) {
+    (FileId::new(physical.volume, FileNumber(physical.number.0 >> 8)), physical.number.0 as u8)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Copy {
+    pub(crate) slot: u8,
+    pub(crate) layout: Layout,
+    /// The blocks that name it, as current or as behind. At zero it is deleted.
+    pub(crate) blocks: u64,
+    /// The number of the checkpoint that holds the last write to it.
+    pub(crate) written_in: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub(crate) file_type: FileType,
+    pub(crate) size: u64,
+    /// New with each change of contents, so that files with one stamp have the same contents.
+    pub(crate) stamp: u64,
+    pub(crate) data_blocks: u64,
+    pub(crate) reserved_blocks: u64,
+    /// The blocks that each tier has a current copy of.
+    pub(crate) tier_blocks: SmallVec<[u64; 3]>,
+    pub(crate) copies: SmallVec<[Copy; 2]>,
+    /// Its pin when it was last placed, for the volume's totals.
+    pub(crate) pinned: Option<Tier>,
+    pub(crate) lagging_mirror: bool,
+    pub(crate) last_move: String,
+}
+
+impl Record {
+    pub(crate) fn new(file_type: FileType) -> Self {
+        Self {
+            file_type,
+            size: 0,
+            stamp: 0,
+            data_blocks: 0,
+            reserved_blocks: 0,
+            tier_blocks: SmallVec::new(),
+            copies: SmallVec::new(),
+            pinned: None,
+            lagging_mirror: false,
+            last_move: String::new(),
+        }
+    }
+
+    pub(crate) fn validated(self) -> Result<Self> {
+        let mut counts = [self.data_blocks, self.reserved_blocks].into_iter().chain(self.tier_blocks.iter().copied());
+        let sound = self.size <= FILE_BYTES_MAX
+            && counts.all(|blocks| blocks <= ALL_BLOCKS.end)
+            && self.tier_blocks.len() <= TIERS_MAX
+            && self.copies.iter().all(|copy| copy.slot < SLOTS_MAX && copy.layout.is_sound());
+        if sound { Ok(self) } else { Err(MALFORMED) }
+    }
+
+    pub(crate) fn copies(&self, slots: Slots) -> impl Iterator<Item = &Copy> + Clone {
+        self.copies.iter().filter(move |copy| slots.contains(copy.slot))
+    }
+
+    pub(crate) fn copy(&self, slot: u8) -> Option<&Copy> {
+        self.copies.iter().find(|copy| copy.slot == slot)
+    }
+
+    pub(crate) fn copy_mut(&mut self, slot: u8) -> Option<&mut Copy> {
+        self.copies.iter_mut().find(|copy| copy.slot == slot)
+    }
+
+    pub(crate) fn tiers(&self, slots: Slots) -> TierSet {
+        self.copies(slots).map(|copy| copy.layout.tier).collect()
+    }
+
+    pub(crate) fn blocks_on(&self, tier: Tier) -> u64 {
+        self.tier_blocks.get(tier.index()).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn allocated_bytes(&self) -> u64 {
+        (self.data_blocks + self.reserved_blocks).saturating_mul(BLOCK_BYTES)
+    }
+
+    /// Counts `blocks` more (or, if negative, fewer) as held that way.
+    pub(crate) fn count(&mut self, holding: Holding, blocks: i64) {
+        let add = |count: &mut u64| *count = count.saturating_add_signed(blocks).min(ALL_BLOCKS.end);
+        match holding {
+            Holding::Hole => {}
+            Holding::Reserved => add(&mut self.reserved_blocks),
+            Holding::Metadata | Holding::Copies { .. } => add(&mut self.data_blocks),
+        }
+        for tier in self.tiers(holding.current()).iter() {
+            if self.tier_blocks.len() <= tier.index() {
+                self.tier_blocks.resize(tier.index() + 1, 0);
+            }
+            add(&mut self.tier_blocks[tier.index()]);
+        }
+        self.copies.iter_mut().filter(|copy| holding.named().contains(copy.slot)).for_each(|copy| add(&mut copy.blocks));
+    }
+
+    pub(crate) fn view(&self, id: FileId) -> FileView {
+        let tier_bytes = std::array::from_fn(|tier| self.blocks_on(Tier(tier as u8)) * BLOCK_BYTES);
+        let mut view = FileView::default();
+        (view.id, view.size, view.data_bytes, view.tier_bytes) = (id, self.size, self.data_blocks * BLOCK_BYTES, tier_bytes);
+        view
+    }
+
+    /// Its share of its volume's totals.
+    pub(crate) fn totals(&self, slowest: Tier) -> Totals {
+        let data_blocks = if self.file_type == FileType::Data { self.data_blocks } else { 0 };
+        Totals {
+            files: 1,
+            allocated_blocks: self.data_blocks + self.reserved_blocks,
+            reserved_blocks: self.reserved_blocks,
+            at_risk_blocks: data_blocks.saturating_sub(self.blocks_on(slowest)),
+            pinned_blocks: std::array::from_fn(|tier| if self.pinned == Some(Tier(tier as u8)) { data_blocks } else { 0 }),
+        }
+    }
+}
+
+impl Index {
+    pub(crate) fn record(&self, number: FileNumber) -> Result<Option<Record>> {
+        self.get(number, Part::Record)?.map(Record::validated).transpose()
+    }
+}
+
+/// Sums over the files of a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub(crate) files: u64,
+    pub(crate) allocated_blocks: u64,
+    pub(crate) reserved_blocks: u64,
+    pub(crate) at_risk_blocks: u64,
+    pub(crate) pinned_blocks: [u64; TIERS_MAX],
+}
+
+impl Totals {
+    /// Replaces one file's share.
+    pub(crate) fn replace(&mut self, old: &Self, new: &Self) {
+        let swap = |total: &mut u64, old: u64, new: u64| *total = total.saturating_sub(old).saturating_add(new);
+        swap(&mut self.files, old.files, new.files);
+        swap(&mut self.allocated_blocks, old.allocated_blocks, new.allocated_blocks);
+        swap(&mut self.reserved_blocks, old.reserved_blocks, new.reserved_blocks);
+        swap(&mut self.at_risk_blocks, old.at_risk_blocks, new.at_risk_blocks);
+        for tier in 0..TIERS_MAX {
+            swap(&mut self.pinned_blocks[tier], old.pinned_blocks[tier], new.pinned_blocks[tier]);
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct VolumeRecord {
+    pub(crate) index_pages: u32,
+    /// The highest file number that has been used.
+    pub(crate) last_file: u64,
+    pub(crate) origin: Option<VolumeId>,
+    /// The volume that it descends from by cloning, or itself. Only relatives share blocks by file number.
+    pub(crate) family: VolumeId,
+    pub(crate) snapshot: bool,
+    pub(crate) quota_bytes: Option<u64>,
+    pub(crate) totals: Totals,
+}

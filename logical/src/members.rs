@@ -1,0 +1,236 @@
+//! The devices of a pool.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+
+use loris_interface::{DeviceId, DeviceKind, Module, ModuleSpace};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use crate::DeviceState;
+use crate::checkpoint::label::{Committed, MemberEntry, Trust};
+use crate::plugin::Tier;
+
+/// The most devices in a pool. A file has slots for a copy on each, with some to spare.
+pub(crate) const MEMBERS_MAX: usize = 48;
+
+/// A member's short name in placements. Never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct MemberId(pub(crate) u16);
+
+impl MemberId {
+    /// Stands in a copy for a device whose part of it can no longer be trusted.
+    pub(crate) const NONE: Self = Self(u16::MAX);
+}
+
+/// What a member has been told to do. Kept in the label.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Duties {
+    /// It is in the slowest tier and keeps all metadata. (Faster devices keep what fits.)
+    pub(crate) anchor: bool,
+    /// Its metadata is incomplete: it takes writes and serves no reads.
+    pub(crate) filling: bool,
+    /// It is being emptied.
+    pub(crate) draining: bool,
+    /// It may hold physical files that were deleted while it was away.
+    pub(crate) littered: bool,
+}
+
+/// What changes about a member.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Standing {
+    /// Never `Draining`: that is a duty, which a missing device can have too.
+    pub(crate) state: DeviceState,
+    pub(crate) duties: Duties,
+    pub(crate) committed: Committed,
+    /// Set while it is not online.
+    pub(crate) trust: Option<Trust>,
+}
+
+pub(crate) struct Member {
+    pub(crate) id: MemberId,
+    pub(crate) device: DeviceId,
+    pub(crate) name: String,
+    pub(crate) tier: Tier,
+    pub(crate) kind: DeviceKind,
+    pub(crate) module: Option<Arc<dyn Module>>,
+    pub(crate) standing: RwLock<Standing>,
+    /// Reads under way, to find the idler half of a mirror.
+    pub(crate) reading: AtomicU32,
+    /// Bytes that writes under way are about to take.
+    pub(crate) claimed_bytes: AtomicU64,
+    /// The least tolerance of any range that relies on a write to it since the last cut.
+    pub(crate) weakest_open: AtomicU8,
+    /// The same for the checkpoint being committed.
+    pub(crate) weakest_cut: AtomicU8,
+}
+
+impl Member {
+    pub(crate) fn new(entry: &MemberEntry, state: DeviceState, module: Option<Arc<dyn Module>>) -> Self {
+        let MemberEntry { id, device, tier, kind, duties, committed, trust, .. } = *entry;
+        Self {
+            id,
+            device,
+            name: module.as_ref().map_or_else(|| entry.name.clone(), |module| module.name().to_owned()),
+            tier,
+            kind,
+            module,
+            standing: RwLock::new(Standing { state, duties, committed, trust }),
+            reading: AtomicU32::new(0),
+            claimed_bytes: AtomicU64::new(0),
+            weakest_open: AtomicU8::new(u8::MAX),
+            weakest_cut: AtomicU8::new(u8::MAX),
+        }
+    }
+
+    pub(crate) fn state(&self) -> DeviceState {
+        self.standing.read().state
+    }
+
+    pub(crate) fn duties(&self) -> Duties {
+        self.standing.read().duties
+    }
+
+    /// Its module, if it may be changed.
+    pub(crate) fn online(&self) -> Option<&dyn Module> {
+        self.module.as_deref().filter(|_| self.state() == DeviceState::Online)
+    }
+
+    /// Its module, if file data may be read from it. A failed one still returns only what it has
+    /// verified, and no placement names a write that it missed.
+    pub(crate) fn readable(&self) -> Option<&dyn Module> {
+        self.module.as_deref().filter(|_| self.state() != DeviceState::Stale)
+    }
+
+    /// Whether new file data may go to it.
+    pub(crate) fn takes_data(&self) -> bool {
+        let standing = self.standing.read();
+        standing.state == DeviceState::Online && !standing.duties.draining
+    }
+
+    pub(crate) fn space(&self) -> Room {
+        Room(self.online().map(Module::space).unwrap_or_default())
+    }
+
+    /// Holds `bytes` of its free space for a write under way.
+    pub(crate) fn claim(self: &Arc<Self>, bytes: u64) -> Claim {
+        self.claimed_bytes.fetch_add(bytes, Relaxed);
+        Claim { member: self.clone(), bytes }
+    }
+}
+
+pub(crate) struct Claim {
+    member: Arc<Member>,
+    bytes: u64,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.member.claimed_bytes.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+/// A module's space, with the pool's margins.
+#[derive(Clone, Copy)]
+pub(crate) struct Room(ModuleSpace);
+
+impl Deref for Room {
+    type Target = ModuleSpace;
+
+    fn deref(&self) -> &ModuleSpace {
+        &self.0
+    }
+}
+
+impl Room {
+    /// Kept free of file data, so that metadata can grow and accepted writes always land.
+    pub(crate) fn headroom_bytes(&self) -> u64 {
+        (self.capacity_bytes / 64).clamp(512 << 10, 4 << 30).min(self.capacity_bytes)
+    }
+
+    /// Above what policies fill a tier to, so that writes land while they clean.
+    pub(crate) fn slack_bytes(&self) -> u64 {
+        (self.capacity_bytes / 12).min(4 << 30)
+    }
+
+    pub(crate) fn usable_bytes(&self) -> u64 {
+        self.capacity_bytes - self.headroom_bytes()
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.capacity_bytes.saturating_sub(self.free_bytes + self.pending_bytes)
+    }
+
+    /// What file data can take now.
+    pub(crate) fn open_bytes(&self) -> u64 {
+        self.free_bytes.saturating_sub(self.headroom_bytes())
+    }
+
+    /// What it can take after the next checkpoint.
+    pub(crate) fn eventual_bytes(&self) -> u64 {
+        self.usable_bytes().saturating_sub(self.used_bytes())
+    }
+}
+
+/// The members at one moment, by tier and then by id.
+#[derive(Clone)]
+pub(crate) struct Members {
+    all: Arc<[Arc<Member>]>,
+    pub(crate) slowest: Tier,
+}
+
+impl Deref for Members {
+    type Target = [Arc<Member>];
+
+    fn deref(&self) -> &Self::Target {
+        &self.all
+    }
+}
+
+impl Members {
+    pub(crate) fn new(mut all: Vec<Arc<Member>>, slowest: Tier) -> Self {
+        all.sort_by_key(|member| (member.tier, member.id));
+        Self { all: all.into(), slowest }
+    }
+
+    pub(crate) fn by_id(&self, id: MemberId) -> Option<&Arc<Member>> {
+        self.iter().find(|member| member.id == id)
+    }
+
+    pub(crate) fn online(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
+        self.iter().filter_map(|member| Some((member, member.online()?)))
+    }
+
+    pub(crate) fn in_tier(&self, tier: Tier) -> impl Iterator<Item = &Arc<Member>> {
+        self.iter().filter(move |member| member.tier == tier)
+    }
+
+    /// The working devices above the slowest tier. Each gets every metadata write at once.
+    pub(crate) fn fast(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
+        self.online().filter(|(member, _)| member.tier != self.slowest)
+    }
+
+    /// The working devices that keep all metadata, perhaps with a lag.
+    pub(crate) fn anchors(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
+        self.online().filter(|(member, _)| member.duties().anchor)
+    }
+
+    /// Gives the duty of anchor to `count` working devices of the slowest tier, where there are
+    /// that many. Returns whether any is new, and so must be filled.
+    pub(crate) fn elect_anchors(&self, count: usize) -> bool {
+        let mut elected = false;
+        // One that is only absent keeps its seat unless none is left.
+        let seated = |member: &&Arc<Member>| member.duties().anchor && !member.duties().draining;
+        while self.iter().filter(seated).count() < count || !self.iter().filter(seated).any(|m| m.takes_data()) {
+            let candidates = self.in_tier(self.slowest).filter(|m| m.takes_data() && !m.duties().anchor);
+            let Some(member) = candidates.min_by_key(|member| std::cmp::Reverse(member.space().free_bytes)) else {
+                break;
+            };
+            let duties = &mut member.standing.write().duties;
+            (duties.anchor, duties.filling, elected) = (true, true, true);
+        }
+        elected
+    }
+}

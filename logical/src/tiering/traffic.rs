@@ -1,0 +1,170 @@
+//! Counts requests, and shows them to the policy, the tap and `top`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use loris_interface::{DeviceKind, FileId};
+use parking_lot::{Mutex, RwLock};
+
+use crate::Pool;
+use crate::index::ranges::{Span, byte_count, bytes_of};
+use crate::index::record::Record;
+use crate::open_files::OpenFile;
+use crate::plugin::{Access, AccessKind, PoolView, TIERS_MAX, Tier, TierSet, TierView};
+
+const BUSIEST_MAX: usize = 512;
+/// How often the counts of the busiest files are halved.
+const HALF_LIFE: Duration = Duration::from_secs(30);
+
+/// Sees every request for file data that gets past the cache. It runs on the I/O path.
+pub type Tap = Arc<dyn Fn(&Access) + Send + Sync>;
+
+#[derive(Default)]
+pub(crate) struct TierTraffic {
+    pub(crate) reads: AtomicU64,
+    pub(crate) writes: AtomicU64,
+    pub(crate) read_bytes: AtomicU64,
+    pub(crate) written_bytes: AtomicU64,
+    last_nanoseconds: AtomicU64,
+}
+
+#[derive(Default)]
+struct Busiest {
+    counts: BTreeMap<FileId, u64>,
+    halved_at: Duration,
+}
+
+impl Busiest {
+    fn age(&mut self, now: Duration) {
+        let halvings = now.saturating_sub(self.halved_at).as_secs() / HALF_LIFE.as_secs();
+        if halvings > 0 || self.counts.len() >= BUSIEST_MAX {
+            self.halved_at = now;
+            self.counts.retain(|_, count| {
+                *count >>= halvings.clamp(1, 63);
+                *count > 0
+            });
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Traffic {
+    pub(crate) tiers: [TierTraffic; TIERS_MAX],
+    pub(crate) repaired_blocks: AtomicU64,
+    busiest: Mutex<Busiest>,
+    tap: RwLock<Option<Tap>>,
+}
+
+impl Traffic {
+    pub(super) fn requests(&self) -> u64 {
+        self.tiers.iter().map(|tier| tier.reads.load(Relaxed) + tier.writes.load(Relaxed)).sum()
+    }
+
+    pub(super) fn forget(&self, file: FileId) {
+        self.busiest.lock().counts.remove(&file);
+    }
+
+    /// Returns the tiers that served it.
+    fn count(&self, access: &Access, now: Duration) -> TierSet {
+        let read = access.kind == AccessKind::Read;
+        let mut served = TierSet::EMPTY;
+        for (range, tiers) in &access.parts {
+            for tier in tiers.iter().take(if read { 1 } else { TIERS_MAX }) {
+                let traffic = &self.tiers[tier.index()];
+                if read { &traffic.read_bytes } else { &traffic.written_bytes }.fetch_add(range.end - range.start, Relaxed);
+                traffic.last_nanoseconds.fetch_max(now.as_nanos() as u64, Relaxed);
+                served = served.with(tier);
+            }
+        }
+        if let Some(traffic) = served.slowest().map(|tier| &self.tiers[tier.index()]) {
+            if read { &traffic.reads } else { &traffic.writes }.fetch_add(1, Relaxed);
+        }
+        // Only a sample for display, so nobody waits for it.
+        if let Some(mut busiest) = self.busiest.try_lock() {
+            busiest.age(now);
+            *busiest.counts.entry(access.file.id).or_default() += 1;
+        }
+        served
+    }
+}
+
+impl Pool {
+    /// Reports a request that has been served. For a read, `bytes` is what was read.
+    pub(crate) fn observe(&self, file: &OpenFile, record: &Record, kind: AccessKind, spans: &[Span], started: Duration, bytes: &[u8]) {
+        let (Some(first), Some(last)) = (spans.first(), spans.last()) else { return };
+        let now = self.options.clock.now();
+        let blocks = first.blocks.start..last.blocks.end;
+        let mut access = Access::default();
+        (access.file, access.kind, access.range) = (record.view(file.id), kind, bytes_of(&blocks));
+        (access.time, access.latency) = (started, now.saturating_sub(started));
+        for span in spans.iter().filter(|span| span.holding.is_data()) {
+            let (range, tiers) = (bytes_of(&span.blocks), record.tiers(span.holding.current()));
+            match access.parts.last_mut().filter(|last| (last.0.end, last.1) == (range.start, tiers)) {
+                Some(last) => last.0.end = range.end,
+                None => access.parts.push((range, tiers)),
+            }
+        }
+        if access.parts.is_empty() {
+            return;
+        }
+        let served = self.tiering.traffic.count(&access, now);
+        if let Some(tap) = &*self.tiering.traffic.tap.read() {
+            tap(&access);
+        }
+        let Some(policy) = self.governor(file, record) else { return };
+        if bytes.len() as u64 == byte_count(&blocks) && served != TierSet::from(Tier::FASTEST) {
+            self.tiering.stash.keep(file.id, record.stamp, blocks.start, bytes);
+        }
+        if self.consult(policy, |policy, view, proposals| policy.observe(&access, view, proposals)) {
+            self.options.clock.ring();
+        }
+    }
+
+    /// The pool as policies see it.
+    pub(crate) fn view(&self) -> PoolView {
+        let members = self.members();
+        let mut view = PoolView::default();
+        (view.now, view.wall_seconds) = (self.options.clock.now(), self.options.clock.wall().seconds);
+        for tier in (0..=members.slowest.0).map(Tier) {
+            let mut seen = TierView::default();
+            for (member, module) in members.online().filter(|(member, _)| member.tier == tier && member.takes_data()) {
+                let (space, stats) = (member.space(), module.stats());
+                let slack_bytes = if tier == members.slowest { 0 } else { space.slack_bytes() };
+                seen.capacity_bytes += space.usable_bytes().saturating_sub(slack_bytes);
+                seen.used_bytes += space.used_bytes();
+                seen.rotational |= member.kind == DeviceKind::Hdd;
+                seen.devices += 1;
+                seen.stats.reads += stats.reads;
+                seen.stats.read_bytes += stats.read_bytes;
+                seen.stats.read_time += stats.read_time;
+                seen.stats.writes += stats.writes;
+                seen.stats.written_bytes += stats.written_bytes;
+                seen.stats.write_time += stats.write_time;
+                seen.stats.flushes += stats.flushes;
+            }
+            let last = self.tiering.traffic.tiers[tier.index()].last_nanoseconds.load(Relaxed);
+            seen.idle = view.now.saturating_sub(Duration::from_nanos(last));
+            view.tiers.push(seen);
+        }
+        self.tiering.queue.describe(&mut view);
+        view
+    }
+
+    /// Shows every request for file data to `tap` from now on, or with `None` stops that.
+    pub fn tap(&self, tap: Option<Tap>) {
+        *self.tiering.traffic.tap.write() = tap;
+    }
+
+    /// The `count` files with the most requests of late, and about how many those were.
+    pub fn hottest(&self, count: usize) -> Vec<(FileId, u64)> {
+        let mut busiest = self.tiering.traffic.busiest.lock();
+        busiest.age(self.options.clock.now());
+        let mut files: Vec<_> = busiest.counts.iter().map(|(&file, &requests)| (file, requests)).collect();
+        files.sort_by_key(|&(_, requests)| std::cmp::Reverse(requests));
+        files.truncate(count);
+        files
+    }
+}

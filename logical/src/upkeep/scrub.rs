@@ -1,0 +1,92 @@
+//! Verifies every block of a pool that is in use, and repairs what has a good copy.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use loris_interface::{BLOCK_BYTES, Error, FileId, Progress, Result};
+
+use crate::index::ranges::ALL_BLOCKS;
+use crate::index::record::{METADATA_SLOT, logical};
+use crate::members::MemberId;
+use crate::metadata::SYSTEM_VOLUME;
+use crate::{Pool, ScrubReport};
+
+const LISTED_MAX: usize = 1000;
+
+/// A scrub under way. Start from the default and pass it to [`Pool::scrub_step`] until that is idle.
+#[derive(Clone, Debug, Default)]
+pub struct Scrub {
+    /// What it has found so far.
+    pub report: ScrubReport,
+    finished: Vec<MemberId>,
+    current: Option<(MemberId, Vec<u8>)>,
+    /// The files that were listed as damaged at its start, and the repairs counted by then.
+    start: Option<(Vec<FileId>, u64)>,
+}
+
+impl Pool {
+    pub(crate) fn repaired_blocks(&self) -> u64 {
+        let by_modules: u64 = self.members().online().map(|(_, module)| module.health().repaired_blocks).sum();
+        by_modules + self.tiering.traffic.repaired_blocks.load(Relaxed)
+    }
+
+    /// Verifies about a mebibyte. Idle once the scrub is over.
+    pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<Progress> {
+        let members = self.members();
+        let Scrub { report, finished, current, start } = scrub;
+        let (listed, repaired) = start.get_or_insert_with(|| {
+            report.total_bytes = members.iter().map(|member| member.space().used_bytes()).sum();
+            (self.catalog().damaged.iter().copied().collect(), self.repaired_blocks())
+        });
+        let Some((member, module)) = members.online().find(|(member, _)| !finished.contains(&member.id)) else {
+            let mended = |file: &FileId| !report.damaged_files.contains(file) && self.locate(*file).map_or(true, |found| found.lost_bytes == 0);
+            listed.drain(..).filter(mended).for_each(|file| self.forget_damage(file));
+            return Ok(Progress::Idle);
+        };
+        let cursor = current.take().filter(|current| current.0 == member.id).unwrap_or((member.id, Vec::new())).1;
+        let step = self.enter().and_then(|_gate| module.scrub_step(&cursor)).or_else(|error| {
+            self.check_running()?;
+            report.problems.push(format!("{} could not be scrubbed: {error}", member.name));
+            Ok::<_, Error>(loris_interface::ScrubStep::default())
+        })?;
+        for (stored, offset) in step.bad_blocks {
+            let (file, _) = logical(stored);
+            match self.mend(stored, offset / BLOCK_BYTES) {
+                Ok(()) | Err(Error::NoFile(_) | Error::NoVolume(_)) => {}
+                Err(error) if file.number.0 == 0 || file.volume == SYSTEM_VOLUME => report.problems.push(format!("an index is damaged: {error}")),
+                Err(_) => {
+                    self.check_running()?;
+                    self.note_damage(file);
+                    report.damaged_files.extend((!report.damaged_files.contains(&file)).then_some(file));
+                }
+            }
+        }
+        report.problems.extend(step.problems.into_iter().map(|problem| problem.message));
+        report.problems.truncate(LISTED_MAX);
+        report.damaged_files.truncate(LISTED_MAX);
+        report.verified_bytes += step.verified_bytes;
+        report.repaired_blocks = self.repaired_blocks().saturating_sub(*repaired);
+        match step.next {
+            Some(next) => *current = Some((member.id, next)),
+            None => finished.push(member.id),
+        }
+        Ok(Progress::Worked)
+    }
+
+    /// Mends a bad block of a physical file from the other devices.
+    fn mend(&self, stored: FileId, block: u64) -> Result<()> {
+        let (id, slot) = logical(stored);
+        if slot == METADATA_SLOT || id.number.0 == 0 {
+            let _gate = self.enter()?;
+            let repaired = self.shelf.metadata.repair(&self.members(), stored, block)?;
+            self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed);
+            return Ok(());
+        }
+        let file = self.file(id)?;
+        let layout = file.state.read().record()?.copy(slot).map(|copy| copy.layout.clone());
+        // A block of a parity copy may be parity, which stands for the same block of each unit in its row.
+        let Some(layout) = layout.filter(|layout| layout.parity > 0) else { return self.repair(&file, block..block + 1) };
+        let (unit, row) = (u64::from(layout.unit_blocks), block / layout.row_blocks());
+        let mut blocks = (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
+        blocks.try_for_each(|block| self.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end)))
+    }
+}

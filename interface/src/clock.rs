@@ -1,7 +1,7 @@
 //! Time, and the few things that pass it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
@@ -90,7 +90,10 @@ impl Clock for SystemClock {
     }
 
     fn wall(&self) -> Timestamp {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().into()
+        // The kernel stamps cached writes with the coarse clock. A finer one here would let a
+        // file that was written later look older.
+        let time = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+        Timestamp { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
     }
 
     fn sleep(&self, time: Duration) {

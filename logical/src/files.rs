@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{
-    ATTRIBUTE_KEY_BYTES_MAX, ATTRIBUTE_VALUE_BYTES_MAX, Error, FILE_BYTES_MAX, FileId, FileStat, FileType, Files, Hint,
-    NewFile, Result, VolumeId,
+    ATTRIBUTE_KEY_BYTES_MAX, ATTRIBUTE_VALUE_BYTES_MAX, Error, FILE_BYTES_MAX, FileId, FileStat, FileType,
+    Files, Hint, NewFile, Result, VolumeId,
 };
 
 use crate::Pool;
@@ -34,7 +34,11 @@ fn check_attribute(key: &[u8], value: &[u8]) -> Result<()> {
 
 impl Pool {
     /// Runs a user's change to one file, with the gate and the file's lock.
-    pub(crate) fn change<T>(&self, file: FileId, work: impl FnOnce(&OpenFile, &mut FileState) -> Result<T>) -> Result<T> {
+    pub(crate) fn change<T>(
+        &self,
+        file: FileId,
+        work: impl FnOnce(&OpenFile, &mut FileState) -> Result<T>,
+    ) -> Result<T> {
         let _gate = self.enter()?;
         let file = self.existing_volume_file(file)?;
         file.volume.check_writable()?;
@@ -48,7 +52,8 @@ impl Pool {
 
     /// A file in a volume that does not exist is a file that does not exist.
     pub(crate) fn existing_volume_file(&self, id: FileId) -> Result<std::sync::Arc<OpenFile>> {
-        self.file(id).map_err(|error| if matches!(error, Error::NoVolume(_)) { Error::NoFile(id) } else { error })
+        self.file(id)
+            .map_err(|error| if matches!(error, Error::NoVolume(_)) { Error::NoFile(id) } else { error })
     }
 
     fn put_attribute(&self, file: &OpenFile, key: &[u8], value: Option<&[u8]>) -> Result<()> {
@@ -92,7 +97,11 @@ impl Files for Pool {
 
     fn stat(&self, file: FileId) -> Result<FileStat> {
         self.look(file, |_, record| {
-            Ok(FileStat { file_type: record.file_type, size: record.size, allocated_bytes: record.allocated_bytes() })
+            Ok(FileStat {
+                file_type: record.file_type,
+                size: record.size,
+                allocated_bytes: record.allocated_bytes(),
+            })
         })
     }
 
@@ -130,7 +139,9 @@ impl Files for Pool {
                     (None, false) => {}
                 }
             }
-            Ok(run.map(|run| run.start.max(range.start)..run.end.min(range.end)).filter(|run| !run.is_empty()))
+            Ok(run
+                .map(|run| run.start.max(range.start)..run.end.min(range.end))
+                .filter(|run| !run.is_empty()))
         })
     }
 
@@ -157,7 +168,13 @@ impl Files for Pool {
         self.look(file, |file, _| file.index().attribute_keys(file.id.number, prefix))
     }
 
-    fn clone_range(&self, source: FileId, range: Range<u64>, target: FileId, target_offset: u64) -> Result<()> {
+    fn clone_range(
+        &self,
+        source: FileId,
+        range: Range<u64>,
+        target: FileId,
+        target_offset: u64,
+    ) -> Result<()> {
         self.clone_bytes(source, range, target, target_offset)
     }
 

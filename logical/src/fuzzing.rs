@@ -18,13 +18,21 @@ pub fn label(bytes: &[u8]) {
 
 /// Decodes each kind of index entry, and uses it.
 pub fn record(bytes: &[u8]) {
-    let _ = (decode::<VolumeRecord>(bytes), Catalog::decode(bytes), loris_interface::Hint::decode(bytes, VolumeId::FIRST));
+    let _ = (
+        decode::<VolumeRecord>(bytes),
+        Catalog::decode(bytes),
+        loris_interface::Hint::decode(bytes, VolumeId::FIRST),
+    );
     let span = bytes.split_at_checked(8).and_then(|(end, value)| decode_span(end, value).ok());
     if let Ok(mut record) = decode::<Record>(bytes).and_then(Record::validated) {
-        span.into_iter().for_each(|span| record.count(span.holding, (span.blocks.end - span.blocks.start) as i64));
+        span.into_iter()
+            .for_each(|span| record.count(span.holding, (span.blocks.end - span.blocks.start) as i64));
         let _ = (record.view(FileId::default()), record.totals(Tier(1)));
         for copy in &record.copies {
-            assert_eq!(copy.layout.pieces(3..4000).map(|(_, piece)| piece.end - piece.start).sum::<u64>(), 3997);
+            assert_eq!(
+                copy.layout.pieces(3..4000).map(|(_, piece)| piece.end - piece.start).sum::<u64>(),
+                3997
+            );
         }
     }
 }

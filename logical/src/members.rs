@@ -223,9 +223,12 @@ impl Members {
         let mut elected = false;
         // One that is only absent keeps its seat unless none is left.
         let seated = |member: &&Arc<Member>| member.duties().anchor && !member.duties().draining;
-        while self.iter().filter(seated).count() < count || !self.iter().filter(seated).any(|m| m.takes_data()) {
+        while self.iter().filter(seated).count() < count
+            || !self.iter().filter(seated).any(|m| m.takes_data())
+        {
             let candidates = self.in_tier(self.slowest).filter(|m| m.takes_data() && !m.duties().anchor);
-            let Some(member) = candidates.min_by_key(|member| std::cmp::Reverse(member.space().free_bytes)) else {
+            let Some(member) = candidates.min_by_key(|member| std::cmp::Reverse(member.space().free_bytes))
+            else {
                 break;
             };
             let duties = &mut member.standing.write().duties;

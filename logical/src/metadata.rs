@@ -83,7 +83,8 @@ impl Metadata {
             match (!member.duties().filling).then(|| read_block(module, file, block)) {
                 Some(Ok(Some(page))) => {
                     let mut suspects = failure.map(|_| self.suspects.lock());
-                    if let Some(suspects) = suspects.as_mut().filter(|suspects| suspects.len() < SUSPECTS_MAX) {
+                    if let Some(suspects) = suspects.as_mut().filter(|suspects| suspects.len() < SUSPECTS_MAX)
+                    {
                         suspects.insert((file, block));
                     }
                     return Ok(page);
@@ -153,7 +154,8 @@ impl Metadata {
     pub(crate) fn journal(&self, members: &Members) -> Option<u64> {
         let mut backlog = self.backlog.write();
         let entries = std::mem::take(&mut backlog.unjournaled);
-        let bytes = entries.iter().try_fold(Vec::new(), |bytes, entry| postcard::to_extend(entry, bytes)).ok()?;
+        let bytes =
+            entries.iter().try_fold(Vec::new(), |bytes, entry| postcard::to_extend(entry, bytes)).ok()?;
         let offset = backlog.journal_bytes;
         backlog.journal_bytes += bytes.len() as u64;
         let length = backlog.journal_bytes;
@@ -167,8 +169,11 @@ impl Metadata {
         let malformed = || Error::Malformed { what: "the metadata journal" };
         let mut backlog = Backlog { journal_bytes, ..Backlog::default() };
         let mut bytes = vec![0; journal_bytes.min(JOURNAL_BYTES_MAX) as usize];
-        let sources = || members.fast().filter(|(member, _)| !member.duties().filling).map(|(_, module)| module);
-        let mut whole = |module: &dyn Module| module.read(JOURNAL, 0, &mut bytes).is_ok_and(|n| n as u64 == journal_bytes);
+        let sources =
+            || members.fast().filter(|(member, _)| !member.duties().filling).map(|(_, module)| module);
+        let mut whole = |module: &dyn Module| {
+            module.read(JOURNAL, 0, &mut bytes).is_ok_and(|n| n as u64 == journal_bytes)
+        };
         if journal_bytes > 0 && !sources().any(&mut whole) {
             return Err(malformed());
         }
@@ -206,13 +211,22 @@ impl Metadata {
 
     /// Copies `blocks` to the devices that are being filled. Blocks that equal those of `like`,
     /// a file that has been filled already, are shared with it.
-    pub(crate) fn fill(&self, members: &Members, file: FileId, blocks: Range<u64>, like: Option<FileId>) -> Result<()> {
+    pub(crate) fn fill(
+        &self,
+        members: &Members,
+        file: FileId,
+        blocks: Range<u64>,
+        like: Option<FileId>,
+    ) -> Result<()> {
         let _writer = self.writer.lock();
         for block in blocks {
             let page = self.read(members, file, block)?;
             let offset = block * BLOCK_BYTES;
-            for (member, module) in members.fast().chain(members.anchors()).filter(|(m, _)| m.duties().filling) {
-                let holds = |file| read_block(module, file, block).is_ok_and(|held| held.as_ref() == Some(&page));
+            for (member, module) in
+                members.fast().chain(members.anchors()).filter(|(m, _)| m.duties().filling)
+            {
+                let holds =
+                    |file| read_block(module, file, block).is_ok_and(|held| held.as_ref() == Some(&page));
                 let share = |like| {
                     let _ = module.create(file, &NewFile::new(FileType::Metadata));
                     module.clone_range(like, offset..offset + BLOCK_BYTES, file, offset).is_ok()
@@ -258,7 +272,8 @@ pub(crate) fn read_block(module: &dyn Module, file: FileId, block: u64) -> Resul
     let mut page = [0; PAGE_BYTES];
     match module.read(file, offset, &mut page) {
         Ok(PAGE_BYTES) => {
-            let hole = page == [0; PAGE_BYTES] && module.next_data(file, offset..offset + BLOCK_BYTES)?.is_none();
+            let hole =
+                page == [0; PAGE_BYTES] && module.next_data(file, offset..offset + BLOCK_BYTES)?.is_none();
             Ok((!hole).then(|| Arc::new(page)))
         }
         Ok(_) | Err(Error::NoFile(_)) => Ok(None),

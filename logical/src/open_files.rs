@@ -77,7 +77,11 @@ impl Default for OpenFiles {
 
 impl OpenFiles {
     /// The one `OpenFile` for `id`, whether or not the file exists.
-    pub(crate) fn get(&self, id: FileId, volume: impl FnOnce() -> Result<Arc<Volume>>) -> Result<Arc<OpenFile>> {
+    pub(crate) fn get(
+        &self,
+        id: FileId,
+        volume: impl FnOnce() -> Result<Arc<Volume>>,
+    ) -> Result<Arc<OpenFile>> {
         let mut shard = self.0[id.number.0 as usize % SHARDS].lock();
         if let Some(file) = shard.get(&id) {
             return Ok(file.clone());

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use loris_interface::{ClosedModule, Clock, FileId, Files, Module, PoolId, Result, VolumeId};
+use loris_interface::{Clock, ClosedModule, FileId, Files, Module, PoolId, Result, VolumeId};
 use parking_lot::{Mutex, RwLock};
 
 use crate::checkpoint::label::{Committed, Label, MemberEntry};
@@ -92,16 +92,32 @@ pub struct Pool {
 
 impl Pool {
     /// Whether [`Self::format`] would accept these: the tiers' names and numbers of devices, fastest first.
-    pub fn validate(tiers: &[(String, usize)], policy: &str, redundancy: Redundancy, registry: &Registry) -> Result<(), PoolError> {
-        let plain = |name: &str| (1..=32).contains(&name.len()) && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_".contains(&c));
+    pub fn validate(
+        tiers: &[(String, usize)],
+        policy: &str,
+        redundancy: Redundancy,
+        registry: &Registry,
+    ) -> Result<(), PoolError> {
+        let plain = |name: &str| {
+            (1..=32).contains(&name.len())
+                && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_".contains(&c))
+        };
         if !(2..=TIERS_MAX).contains(&tiers.len()) || tiers.iter().any(|tier| tier.1 == 0) {
-            return Err(PoolError::Invalid("a pool has 2 to 8 tiers, each with a device: give at least --ssd and --hdd"));
+            return Err(PoolError::Invalid(
+                "a pool has 2 to 8 tiers, each with a device: give at least --ssd and --hdd",
+            ));
         }
         if tiers.iter().map(|tier| tier.1).sum::<usize>() > MEMBERS_MAX {
             return Err(PoolError::Invalid("a pool has at most 48 devices"));
         }
-        if tiers.iter().enumerate().any(|(index, tier)| !plain(&tier.0) || tiers[..index].iter().any(|other| other.0 == tier.0)) {
-            return Err(PoolError::Invalid("each tier needs a name of its own, of 1 to 32 letters, digits, - and _"));
+        if tiers
+            .iter()
+            .enumerate()
+            .any(|(index, tier)| !plain(&tier.0) || tiers[..index].iter().any(|other| other.0 == tier.0))
+        {
+            return Err(PoolError::Invalid(
+                "each tier needs a name of its own, of 1 to 32 letters, digits, - and _",
+            ));
         }
         Catalog::check_spec(policy, registry, &Context::default())?;
         crate::tiering::check_redundancy(redundancy, &tiers.iter().map(|tier| tier.1).collect::<Vec<_>>())
@@ -118,7 +134,11 @@ impl Pool {
         let sizes: Vec<_> = tiers.iter().map(|(name, modules)| (name.clone(), modules.len())).collect();
         Self::validate(&sizes, policy, redundancy, &options.registry)?;
         let id = tiers[0].1[0].identity().pool;
-        let mut label = Label { tiers: sizes.into_iter().map(|tier| tier.0).collect(), tag: id.0 as u64, ..Label::default() };
+        let mut label = Label {
+            tiers: sizes.into_iter().map(|tier| tier.0).collect(),
+            tag: id.0 as u64,
+            ..Label::default()
+        };
         let mut members = Vec::new();
         for (tier, (_, modules)) in (0..).map(Tier).zip(tiers) {
             for module in modules {
@@ -175,7 +195,13 @@ impl Pool {
         Ok(pool)
     }
 
-    fn assemble(id: PoolId, label: Label, members: Members, last_number: u64, options: PoolOptions) -> Result<Self> {
+    fn assemble(
+        id: PoolId,
+        label: Label,
+        members: Members,
+        last_number: u64,
+        options: PoolOptions,
+    ) -> Result<Self> {
         let metadata = Metadata::recover(&members, label.journal_bytes)?;
         let shelf = Arc::new(Shelf::new(members, metadata, options.index_cache_bytes)?);
         let flags = Flags {
@@ -233,7 +259,8 @@ impl Pool {
     /// The tier of that name.
     pub fn tier(&self, name: &str) -> Result<Tier, PoolError> {
         let rank = self.tier_names.iter().position(|known| known == name);
-        rank.map(|rank| Tier(rank as u8)).ok_or_else(|| PoolError::NoTier { name: name.to_owned(), known: self.tiers() })
+        rank.map(|rank| Tier(rank as u8))
+            .ok_or_else(|| PoolError::NoTier { name: name.to_owned(), known: self.tiers() })
     }
 
     pub(crate) fn tier_name(&self, tier: Tier) -> String {

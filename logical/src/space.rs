@@ -23,7 +23,9 @@ pub(crate) struct Outstanding {
 
 impl Outstanding {
     fn bytes(&self) -> u64 {
-        self.promised_bytes.load(SeqCst).saturating_add(self.preallocated_blocks.load(SeqCst).saturating_mul(BLOCK_BYTES))
+        self.promised_bytes
+            .load(SeqCst)
+            .saturating_add(self.preallocated_blocks.load(SeqCst).saturating_mul(BLOCK_BYTES))
     }
 
     pub(crate) fn preallocated(&self, old_blocks: u64, new_blocks: u64) {
@@ -50,7 +52,10 @@ pub(crate) fn room_for_copies(rooms: impl Iterator<Item = u64>, copies: usize) -
     rooms.sort_unstable_by_key(|&room| std::cmp::Reverse(room));
     let copies = copies.clamp(1, rooms.len().max(1));
     // However large the largest devices are, each holds one copy; the others hold the rest.
-    (0..copies).map(|largest| rooms.iter().skip(largest).sum::<u64>() / (copies - largest) as u64).min().unwrap_or(0)
+    (0..copies)
+        .map(|largest| rooms.iter().skip(largest).sum::<u64>() / (copies - largest) as u64)
+        .min()
+        .unwrap_or(0)
 }
 
 impl Pool {
@@ -64,7 +69,8 @@ impl Pool {
             let owes = member.tier != members.slowest || member.duties().anchor;
             member.space().open_bytes().saturating_sub(if owes { debt } else { 0 })
         });
-        let (copies, most) = (u64::from(tolerance) + 1, u64::from(self.catalog().tolerance().max(tolerance)) + 1);
+        let (copies, most) =
+            (u64::from(tolerance) + 1, u64::from(self.catalog().tolerance().max(tolerance)) + 1);
         let needed = (self.outstanding.bytes().saturating_mul(most) / copies).saturating_add(bytes);
         // Checksums and extent maps take under a sixty-fourth.
         needed.saturating_add(needed / 64) <= room_for_copies(rooms, copies as usize)
@@ -77,7 +83,9 @@ impl Pool {
         let anchors_suffice = members.anchors().count() > self.catalog().tolerance().into();
         let mut holders = members.anchors().chain(members.fast().filter(|_| !anchors_suffice));
         // Half the headroom is left for data that has been accepted.
-        let fits = holders.all(|(member, _)| member.space().free_bytes.saturating_sub(member.space().headroom_bytes() / 2) >= needed);
+        let fits = holders.all(|(member, _)| {
+            member.space().free_bytes.saturating_sub(member.space().headroom_bytes() / 2) >= needed
+        });
         if fits { Ok(()) } else { Err(Error::NoSpace) }
     }
 
@@ -85,13 +93,23 @@ impl Pool {
         let record = volume.record.lock();
         let used = record.totals.allocated_blocks.saturating_mul(BLOCK_BYTES);
         let wanted = used.saturating_add(volume.promised_bytes.load(SeqCst)).saturating_add(bytes);
-        if record.quota_bytes.is_some_and(|quota| wanted > quota) { Err(Error::Quota(volume.id)) } else { Ok(()) }
+        if record.quota_bytes.is_some_and(|quota| wanted > quota) {
+            Err(Error::Quota(volume.id))
+        } else {
+            Ok(())
+        }
     }
 
     /// The bytes of `blocks` that are held in a way that `counts`.
-    pub(crate) fn bytes_held(file: &OpenFile, blocks: Range<u64>, counts: impl Fn(Holding) -> bool) -> Result<u64> {
+    pub(crate) fn bytes_held(
+        file: &OpenFile,
+        blocks: Range<u64>,
+        counts: impl Fn(Holding) -> bool,
+    ) -> Result<u64> {
         let mut spans = file.index().walk(file.id.number, blocks);
-        spans.try_fold(0, |bytes, span| span.map(|span| bytes + if counts(span.holding) { byte_count(&span.blocks) } else { 0 }))
+        spans.try_fold(0, |bytes, span| {
+            span.map(|span| bytes + if counts(span.holding) { byte_count(&span.blocks) } else { 0 })
+        })
     }
 
     pub(crate) fn promise(&self, file: FileId, range: Range<u64>) -> Result<()> {
@@ -106,10 +124,16 @@ impl Pool {
         let tolerance = self.inherited(&file)?.redundancy.tolerance();
         // Taken first and checked after, so that two callers cannot both get the last of it.
         self.outstanding.promise(&file.volume, bytes);
-        let all = |counts: fn(Holding) -> bool| Self::bytes_held(&file, blocks.clone(), counts).is_ok_and(|held| held == bytes);
+        let all = |counts: fn(Holding) -> bool| {
+            Self::bytes_held(&file, blocks.clone(), counts).is_ok_and(|held| held == bytes)
+        };
         let verdict = match Self::check_quota(&file.volume, 0) {
             Err(error) if !all(|holding| holding != Holding::Hole) => Err(error),
-            _ if self.has_room(&self.members(), tolerance, 0) || all(|holding| holding == Holding::Reserved) => Ok(()),
+            _ if self.has_room(&self.members(), tolerance, 0)
+                || all(|holding| holding == Holding::Reserved) =>
+            {
+                Ok(())
+            }
             _ => Err(Error::NoSpace),
         };
         verdict.inspect_err(|_| self.outstanding.unpromise(&file.volume, bytes))
@@ -121,7 +145,8 @@ impl Pool {
         let redundancy = self.catalog().redundancy;
         // As files of the default redundancy would see it.
         let net = |bytes: fn(&crate::members::Room) -> u64| {
-            let rooms = members.iter().filter(|member| member.takes_data()).map(|member| bytes(&member.space()));
+            let rooms =
+                members.iter().filter(|member| member.takes_data()).map(|member| bytes(&member.space()));
             let width = members.in_tier(members.slowest).count().min(crate::placement::WIDTH_MAX) as u64;
             match redundancy {
                 crate::Redundancy::Parity { parity, .. } if width > parity.into() => {
@@ -133,7 +158,11 @@ impl Pool {
         let total_bytes = net(|room| room.usable_bytes());
         let available_bytes = net(|room| room.eventual_bytes()).saturating_sub(self.outstanding.bytes());
         let record = volume.record.lock();
-        let used = record.totals.allocated_blocks.saturating_mul(BLOCK_BYTES).saturating_add(volume.promised_bytes.load(SeqCst));
+        let used = record
+            .totals
+            .allocated_blocks
+            .saturating_mul(BLOCK_BYTES)
+            .saturating_add(volume.promised_bytes.load(SeqCst));
         let quota = record.quota_bytes.unwrap_or(u64::MAX);
         Ok(Space {
             total_bytes: total_bytes.min(quota),
@@ -148,7 +177,12 @@ impl Pool {
             let record = volume.record.lock();
             record.totals.pinned_blocks.get(tier.index()).copied().filter(|_| !record.snapshot).unwrap_or(0)
         };
-        let pinned = self.all_volumes().iter().map(pinned_blocks).fold(0, u64::saturating_add).saturating_mul(BLOCK_BYTES);
+        let pinned = self
+            .all_volumes()
+            .iter()
+            .map(pinned_blocks)
+            .fold(0, u64::saturating_add)
+            .saturating_mul(BLOCK_BYTES);
         self.view().tier(tier).capacity_bytes.saturating_sub(pinned)
     }
 }

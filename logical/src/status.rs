@@ -10,7 +10,9 @@ use crate::index::record::Copy;
 use crate::members::Member;
 use crate::placement::tolerance;
 use crate::plugin::Tier;
-use crate::{CopyLocation, DeviceState, DeviceStatus, Location, Pool, RangeLocation, Status, TierStatus, VolumeStatus};
+use crate::{
+    CopyLocation, DeviceState, DeviceStatus, Location, Pool, RangeLocation, Status, TierStatus, VolumeStatus,
+};
 
 const RANGES_LISTED_MAX: usize = 1000;
 
@@ -31,7 +33,10 @@ impl Pool {
             }
         };
         let records = self.all_volumes().into_iter().map(|volume| volume.record.lock().clone());
-        let at_risk_blocks = records.filter(|record| !record.snapshot).map(|record| record.totals.at_risk_blocks).fold(0, u64::saturating_add);
+        let at_risk_blocks = records
+            .filter(|record| !record.snapshot)
+            .map(|record| record.totals.at_risk_blocks)
+            .fold(0, u64::saturating_add);
         let warnings = self.warnings.lock().iter().cloned().collect();
         let checkpoints = self.checkpoints.lock().count;
         Status {
@@ -101,7 +106,9 @@ impl Pool {
             policy: catalog.spec(policy).to_owned(),
             redundancy: inherited.redundancy.to_string(),
             pin: inherited.pin.map(|tier| self.tier_name(tier)),
-            heat: self.governor(&file, record).and_then(|policy| self.call(policy, |policy| policy.heat(file.id))),
+            heat: self
+                .governor(&file, record)
+                .and_then(|policy| self.call(policy, |policy| policy.heat(file.id))),
             last_move: Some(record.last_move.clone()).filter(|reason| !reason.is_empty()),
             ..Location::default()
         };
@@ -112,20 +119,25 @@ impl Pool {
             let range = bytes_of(&span.blocks).start..bytes_of(&span.blocks).end.min(record.size);
             let bytes = byte_count(&span.blocks).min(record.size.saturating_sub(range.start));
             let whole = |copy: &&Copy| tolerance([&copy.layout].into_iter(), &io.members).is_some();
-            for tier in record.tiers(record.copies(current).filter(whole).map(|copy| copy.slot).collect()).iter() {
+            for tier in
+                record.tiers(record.copies(current).filter(whole).map(|copy| copy.slot).collect()).iter()
+            {
                 *location.bytes.entry(self.tier_name(tier)).or_default() += bytes;
             }
             if !record.copies(reader.sources(span.holding)).any(|copy| whole(&copy)) {
                 location.lost_bytes += bytes;
             }
             if location.ranges.len() < RANGES_LISTED_MAX {
-                let name = |&id| io.members.by_id(id).map_or_else(|| "(gone)".to_owned(), |member| member.name.clone());
-                let copies = record.copies(span.holding.named()).map(|Copy { slot, layout, .. }| CopyLocation {
-                    tier: self.tier_name(layout.tier),
-                    devices: layout.members.iter().map(name).collect(),
-                    parity: layout.parity,
-                    behind: behind.contains(*slot),
-                });
+                let name = |&id| {
+                    io.members.by_id(id).map_or_else(|| "(gone)".to_owned(), |member| member.name.clone())
+                };
+                let copies =
+                    record.copies(span.holding.named()).map(|Copy { slot, layout, .. }| CopyLocation {
+                        tier: self.tier_name(layout.tier),
+                        devices: layout.members.iter().map(name).collect(),
+                        parity: layout.parity,
+                        behind: behind.contains(*slot),
+                    });
                 location.ranges.push(RangeLocation { range, copies: copies.collect() });
             }
         }

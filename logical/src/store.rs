@@ -11,7 +11,10 @@ impl Store for Pool {
         let volume = self.volume(volume)?;
         let mut record = volume.record.lock();
         if record.last_file >= FileNumber::MAX.0 {
-            return Err(Error::TooLarge { what: "the number of files ever made in a volume", limit: FileNumber::MAX.0 });
+            return Err(Error::TooLarge {
+                what: "the number of files ever made in a volume",
+                limit: FileNumber::MAX.0,
+            });
         }
         record.last_file += 1;
         Ok(FileId::new(volume.id, FileNumber(record.last_file)))
@@ -20,7 +23,10 @@ impl Store for Pool {
     fn next_volume(&self) -> Result<VolumeId> {
         let next = VolumeId(self.catalog().last_volume.0.saturating_add(1));
         if next > VolumeId::MAX {
-            return Err(Error::TooLarge { what: "the number of volumes ever made", limit: VolumeId::MAX.0.into() });
+            return Err(Error::TooLarge {
+                what: "the number of volumes ever made",
+                limit: VolumeId::MAX.0.into(),
+            });
         }
         self.note_volume_id(next);
         Ok(next)

@@ -55,7 +55,11 @@ impl Pool {
     pub(crate) fn relatives(&self, volume: &Volume) -> Vec<Arc<Volume>> {
         let family = volume.record.lock().family;
         let volumes = self.volumes.read();
-        volumes.values().filter(|other| other.id != volume.id && other.record.lock().family == family).cloned().collect()
+        volumes
+            .values()
+            .filter(|other| other.id != volume.id && other.record.lock().family == family)
+            .cloned()
+            .collect()
     }
 
     fn install_volume(&self, id: VolumeId, record: VolumeRecord, saved: Option<VolumeRecord>) {
@@ -103,7 +107,9 @@ impl Pool {
             Some(record) => file.index().put(file.id.number, Part::Record, record),
             None => file.index().remove_all(file.id.number),
         })?;
-        let totals = |record: &Option<Record>| record.as_ref().map_or_else(Totals::default, |record| record.totals(self.slowest()));
+        let totals = |record: &Option<Record>| {
+            record.as_ref().map_or_else(Totals::default, |record| record.totals(self.slowest()))
+        };
         let (old, new) = (totals(&state.record), totals(&record));
         let mut volume = file.volume.record.lock();
         volume.totals.replace(&old, &new);

@@ -67,7 +67,15 @@ impl Checkpoints {
         // Mixed with the label, so that mounts with one seed still draw different tags.
         let random = ChaCha8Rng::seed_from_u64(seed ^ label.tag);
         let last_member = label.last_member;
-        Mutex::new(Self { label, cut: None, random, count: 0, last_member, departing: Vec::new(), departed: Vec::new() })
+        Mutex::new(Self {
+            label,
+            cut: None,
+            random,
+            count: 0,
+            last_member,
+            departing: Vec::new(),
+            departed: Vec::new(),
+        })
     }
 }
 
@@ -120,12 +128,17 @@ impl Pool {
     /// What the anchors, and any other device, may yet have to take of changes already accepted.
     /// Each page is stored twice.
     pub(crate) fn metadata_debt_bytes(&self) -> u64 {
-        2 * (self.shelf.metadata.backlog_bytes() + self.shelf.dirty_bytes() + self.flags.edits.load(Relaxed) * 4096)
+        2 * (self.shelf.metadata.backlog_bytes()
+            + self.shelf.dirty_bytes()
+            + self.flags.edits.load(Relaxed) * 4096)
     }
 
     fn anchor_is_tight(&self, members: &Members) -> bool {
         let debt = self.metadata_debt_bytes();
-        members.anchors().map(|(member, _)| member.space()).any(|space| debt > (space.free_bytes + space.reserve_bytes) / 3)
+        members
+            .anchors()
+            .map(|(member, _)| member.space())
+            .any(|space| debt > (space.free_bytes + space.reserve_bytes) / 3)
     }
 
     pub(crate) fn checkpoint_urgency(&self) -> Urgency {
@@ -153,10 +166,17 @@ impl Pool {
 
     /// Whether this checkpoint may leave the anchors behind.
     fn may_lag(&self, members: &Members) -> bool {
-        let sound_fast = members.fast().filter(|(member, module)| !member.duties().filling && !module.health().failed);
-        let slow_changed = members.online().any(|(member, module)| member.tier == members.slowest && module.changed_bytes() > 0);
+        let sound_fast =
+            members.fast().filter(|(member, module)| !member.duties().filling && !module.health().failed);
+        let slow_changed = members
+            .online()
+            .any(|(member, module)| member.tier == members.slowest && module.changed_bytes() > 0);
         let forced = self.flags.catch_up.swap(false, SeqCst) || self.flags.members_changed.load(SeqCst);
-        !(forced || slow_changed || self.lag_is_over() || self.shelf.metadata.has_spilled() || self.anchor_is_tight(members))
+        !(forced
+            || slow_changed
+            || self.lag_is_over()
+            || self.shelf.metadata.has_spilled()
+            || self.anchor_is_tight(members))
             && self.shelf.metadata.backlog_bytes() < BACKLOG_BYTES_MAX
             && sound_fast.count() > self.catalog().tolerance().into()
     }
@@ -194,7 +214,10 @@ impl Pool {
         let everyone = self.flags.members_changed.swap(false, SeqCst);
         let no_fast = members.fast().next().is_none();
         let takes_part = |member: &Member, module: &dyn Module| {
-            everyone || module.changed_bytes() > 0 || member.tier != members.slowest || (no_fast && member.duties().anchor)
+            everyone
+                || module.changed_bytes() > 0
+                || member.tier != members.slowest
+                || (no_fast && member.duties().anchor)
         };
         let participants = members.online().filter(|(member, module)| takes_part(member, *module));
         let mut cut = {
@@ -225,7 +248,11 @@ impl Pool {
     }
 
     /// Runs `call` on every participant that still works, side by side, and takes those that fail out of service.
-    fn on_participants<T: Send>(&self, cut: &Cut, call: impl Fn(&dyn Module) -> Result<T> + Sync) -> Vec<Option<T>> {
+    fn on_participants<T: Send>(
+        &self,
+        cut: &Cut,
+        call: impl Fn(&dyn Module) -> Result<T> + Sync,
+    ) -> Vec<Option<T>> {
         let mut results: Vec<_> = cut.participants.iter().map(|_| None).collect();
         let call = &call;
         let tasks = cut.participants.iter().zip(&mut results).filter_map(|(member, result)| {
@@ -234,12 +261,18 @@ impl Pool {
         });
         self.options.clock.parallel(tasks.collect());
         let outcomes = cut.participants.iter().zip(results);
-        outcomes.map(|(member, result)| result?.map_err(|error| self.fail_member(member, &error.to_string())).ok()).collect()
+        outcomes
+            .map(|(member, result)| {
+                result?.map_err(|error| self.fail_member(member, &error.to_string())).ok()
+            })
+            .collect()
     }
 
     fn prepare(&self, cut: &mut Cut) {
         cut.label.number = self.flags.open_number.fetch_add(1, SeqCst);
-        for (member, generation) in cut.participants.iter().zip(self.on_participants(cut, |module| module.prepare())) {
+        for (member, generation) in
+            cut.participants.iter().zip(self.on_participants(cut, |module| module.prepare()))
+        {
             let entry = cut.label.members.iter_mut().find(|entry| entry.id == member.id);
             if let Some((entry, generation)) = entry.zip(generation) {
                 entry.committed = Committed { generation, tag: cut.label.tag };
@@ -259,14 +292,17 @@ impl Pool {
     }
 
     fn commit_cut(&self, cut: &mut Cut) -> Result<()> {
-        let in_service = |cut: &Cut| cut.participants.iter().filter(|member| member.online().is_some()).count();
+        let in_service =
+            |cut: &Cut| cut.participants.iter().filter(|member| member.online().is_some()).count();
         // Each round that is repeated has lost a device, so the rounds are bounded.
         loop {
             self.check_running()?;
             let started_with = in_service(cut);
             self.leave_out_failed(&mut cut.label)?;
             let label = cut.label.encode()?;
-            if self.on_participants(cut, |module| module.commit(&label)).iter().flatten().count() == started_with {
+            if self.on_participants(cut, |module| module.commit(&label)).iter().flatten().count()
+                == started_with
+            {
                 break;
             }
         }
@@ -290,13 +326,23 @@ impl Pool {
         let (members, slowest) = (self.members(), label.slowest());
         label.epoch = self.flags.epoch.load(SeqCst);
         for entry in label.members.iter_mut().filter(|entry| entry.trust.is_none()) {
-            if let Some(standing) = members.by_id(entry.id).map(|member| *member.standing.read()).filter(|now| now.trust.is_some()) {
+            if let Some(standing) = members
+                .by_id(entry.id)
+                .map(|member| *member.standing.read())
+                .filter(|now| now.trust.is_some())
+            {
                 (entry.trust, entry.committed) = (standing.trust, standing.committed);
             }
         }
-        let serves = |entry: &MemberEntry| entry.tier != slowest || (entry.duties.anchor && label.journal_bytes == 0);
-        let whole = label.members.iter().any(|entry| entry.trust.is_none() && !entry.duties.filling && serves(entry));
-        if whole { Ok(()) } else { Err(Error::Invalid("a flush failed on the only device with the newest metadata")) }
+        let serves =
+            |entry: &MemberEntry| entry.tier != slowest || (entry.duties.anchor && label.journal_bytes == 0);
+        let whole =
+            label.members.iter().any(|entry| entry.trust.is_none() && !entry.duties.filling && serves(entry));
+        if whole {
+            Ok(())
+        } else {
+            Err(Error::Invalid("a flush failed on the only device with the newest metadata"))
+        }
     }
 
     /// Commits the same state once more. A device that later turns up one checkpoint short then

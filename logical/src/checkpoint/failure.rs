@@ -58,7 +58,8 @@ impl Pool {
             if standing.state != DeviceState::Online {
                 return;
             }
-            let (through, epoch) = (self.flags.committed_number.load(SeqCst), self.flags.epoch.fetch_add(1, SeqCst));
+            let (through, epoch) =
+                (self.flags.committed_number.load(SeqCst), self.flags.epoch.fetch_add(1, SeqCst));
             (standing.state, standing.trust) = (DeviceState::Failed, Some(Trust { through, epoch }));
         }
         self.failures.fetch_add(1, SeqCst);

@@ -39,7 +39,8 @@ impl Pool {
         self.touch();
         let mut results = vec![Ok(()); modules.len()];
         let tasks = modules.iter().zip(&mut results);
-        let tasks = tasks.map(|(module, result)| Box::new(move || *result = module.log_append(chain, record)) as Task<'_>);
+        let tasks = tasks
+            .map(|(module, result)| Box::new(move || *result = module.log_append(chain, record)) as Task<'_>);
         self.options.clock.parallel(tasks.collect());
         results.into_iter().collect()
     }
@@ -68,7 +69,9 @@ impl Pool {
         }
         match damage.filter(|_| !whole) {
             Some(error) if self.options.degraded => {
-                self.warn(format!("the intent log breaks off, and what was synced after that point is lost: {error}"));
+                self.warn(format!(
+                    "the intent log breaks off, and what was synced after that point is lost: {error}"
+                ));
                 self.touch();
                 Ok(())
             }

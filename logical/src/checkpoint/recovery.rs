@@ -34,7 +34,9 @@ impl Found {
 
     /// The checkpoint that `entry` names.
     fn checkpoint(&self, entry: &MemberEntry) -> Option<&Saved> {
-        let named = |(saved, label): &&(Saved, Label)| (saved.generation, label.tag) == (entry.committed.generation, entry.committed.tag);
+        let named = |(saved, label): &&(Saved, Label)| {
+            (saved.generation, label.tag) == (entry.committed.generation, entry.committed.tag)
+        };
         self.checkpoints.iter().find(named).map(|(saved, _)| saved)
     }
 }
@@ -60,7 +62,9 @@ pub fn members(module: &dyn ClosedModule) -> Vec<(DeviceId, String)> {
 /// The devices that are there, but lack the state that `label` names.
 fn mismatches(label: &Label, found: &[Found]) -> Vec<DeviceId> {
     let lacks = |found: &&Found| {
-        label.entry(found.device()).is_some_and(|entry| entry.trust.is_none() && found.checkpoint(entry).is_none())
+        label
+            .entry(found.device())
+            .is_some_and(|entry| entry.trust.is_none() && found.checkpoint(entry).is_none())
     };
     found.iter().filter(lacks).map(Found::device).collect()
 }
@@ -68,7 +72,8 @@ fn mismatches(label: &Label, found: &[Found]) -> Vec<DeviceId> {
 /// The newest checkpoint, or the one before it if the newest did not reach every device. Nothing
 /// older is safe: its blocks may have been reused.
 fn choose(found: &[Found]) -> Option<Label> {
-    let mut labels: Vec<_> = found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label).collect();
+    let mut labels: Vec<_> =
+        found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label).collect();
     labels.sort_by_key(|label| Reverse((label.epoch, label.number, label.tag)));
     let newest = *labels.first()?;
     let lacking = mismatches(newest, found);
@@ -111,28 +116,42 @@ fn refuse_divergence(label: &Label, found: &[Found]) -> Result<(), PoolError> {
 
 fn refuse_gaps(label: &Label, found: &[Found], degraded: bool) -> Result<(), PoolError> {
     let present = |entry: &MemberEntry| found.iter().find(|found| found.device() == entry.device);
-    let absent = label.members.iter().filter(|entry| present(entry).is_none_or(|found| found.checkpoints.is_empty()));
+    let absent =
+        label.members.iter().filter(|entry| present(entry).is_none_or(|found| found.checkpoints.is_empty()));
     let devices: Vec<_> = absent.map(|entry| entry.name.clone()).collect();
     if !degraded && !devices.is_empty() {
         return Err(PoolError::Missing { devices });
     }
     let outdated = mismatches(label, found);
     if !degraded && outdated.len() > label.default_tolerance.into() {
-        let devices = found.iter().filter(|found| outdated.contains(&found.device())).map(Found::name).collect();
+        let devices =
+            found.iter().filter(|found| outdated.contains(&found.device())).map(Found::name).collect();
         return Err(PoolError::Outdated { devices });
     }
-    let current = |entry: &&MemberEntry| entry.tier != label.slowest() || (entry.duties.anchor && label.journal_bytes == 0);
-    let holders = || label.members.iter().filter(|entry| entry.trust.is_none() && !entry.duties.filling).filter(current);
+    let current = |entry: &&MemberEntry| {
+        entry.tier != label.slowest() || (entry.duties.anchor && label.journal_bytes == 0)
+    };
+    let holders = || {
+        label.members.iter().filter(|entry| entry.trust.is_none() && !entry.duties.filling).filter(current)
+    };
     if !holders().any(|entry| present(entry).is_some_and(|found| found.checkpoint(entry).is_some())) {
         return Err(PoolError::NoMetadata { holders: holders().map(|entry| entry.name.clone()).collect() });
     }
     Ok(())
 }
 
-fn open_member(label: &Label, entry: &MemberEntry, found: Option<Found>, degraded: bool) -> Result<Member, PoolError> {
+fn open_member(
+    label: &Label,
+    entry: &MemberEntry,
+    found: Option<Found>,
+    degraded: bool,
+) -> Result<Member, PoolError> {
     let mut trust = entry.trust.unwrap_or(Trust { through: label.number, epoch: label.epoch });
-    let absent = |trust| Member::new(&MemberEntry { trust: Some(trust), ..entry.clone() }, DeviceState::Missing, None);
-    let Some((found, (newest, own))) = found.and_then(|found| found.checkpoints.first().cloned().map(|newest| (found, newest))) else {
+    let absent =
+        |trust| Member::new(&MemberEntry { trust: Some(trust), ..entry.clone() }, DeviceState::Missing, None);
+    let Some((found, (newest, own))) =
+        found.and_then(|found| found.checkpoints.first().cloned().map(|newest| (found, newest)))
+    else {
         return Ok(absent(trust));
     };
     let exact = found.checkpoint(entry).cloned();
@@ -167,7 +186,8 @@ pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Re
     let mut members = Vec::new();
     let mut forked = false;
     for entry in &label.members {
-        let device = found.iter().position(|found| found.device() == entry.device).map(|at| found.swap_remove(at));
+        let device =
+            found.iter().position(|found| found.device() == entry.device).map(|at| found.swap_remove(at));
         let member = open_member(&label, entry, device, degraded)?;
         forked |= entry.trust.is_none() && member.online().is_none();
         members.push(Arc::new(member));

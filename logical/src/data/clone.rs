@@ -19,25 +19,43 @@ impl Edit<'_> {
     /// Makes this file's copy with the layout of `source` share `blocks` of it, from block `first`.
     /// Returns its slot, or `None`, having changed nothing, if the geometry does not allow it.
     /// With `to_the_end`, neither file has data beyond these blocks.
-    pub(crate) fn share_copy(&mut self, source: Stored<'_>, blocks: &Range<u64>, first: u64, to_the_end: bool) -> Result<Option<u8>> {
+    pub(crate) fn share_copy(
+        &mut self,
+        source: Stored<'_>,
+        blocks: &Range<u64>,
+        first: u64,
+        to_the_end: bool,
+    ) -> Result<Option<u8>> {
         let layout = source.layout;
         let row = layout.row_blocks();
         let turn = row * if layout.parity == 0 { 1 } else { layout.members.len() as u64 };
         let whole_rows = blocks.start.is_multiple_of(row) && (blocks.end.is_multiple_of(row) || to_the_end);
-        if blocks.start % turn != first % turn || (layout.parity > 0 && !whole_rows) || !self.planner(Margin::Desperate).fits(layout, 0) {
+        if blocks.start % turn != first % turn
+            || (layout.parity > 0 && !whole_rows)
+            || !self.planner(Margin::Desperate).fits(layout, 0)
+        {
             return Ok(None);
         }
-        let blocks = blocks.start..if layout.parity == 0 { blocks.end } else { blocks.end.next_multiple_of(row) };
+        let blocks =
+            blocks.start..if layout.parity == 0 { blocks.end } else { blocks.end.next_multiple_of(row) };
         if blocks.end.max(first + (blocks.end - blocks.start)) > crate::index::ranges::ALL_BLOCKS.end {
             return Ok(None);
         }
         let slot = self.open_copy(layout)?;
-        let failures = self.io.share(source, &blocks, crate::index::record::physical(self.file.id, slot), first);
+        let failures =
+            self.io.share(source, &blocks, crate::index::record::physical(self.file.id, slot), first);
         self.give_up_on(failures).map(|()| Some(slot))
     }
 
     /// Gives this file the contents of one span of `source`, from block `first`.
-    fn take_span(&mut self, source: &Reader<'_>, span: &Span, first: u64, to_the_end: bool, redundancy: Redundancy) -> Result<()> {
+    fn take_span(
+        &mut self,
+        source: &Reader<'_>,
+        span: &Span,
+        first: u64,
+        to_the_end: bool,
+        redundancy: Redundancy,
+    ) -> Result<()> {
         let target = first..first + (span.blocks.end - span.blocks.start);
         if !span.holding.is_data() {
             return self.clear(target, Holding::is_data);
@@ -57,7 +75,8 @@ impl Edit<'_> {
         // Sharing would not give the redundancy that this file is due, or was not possible.
         self.excluded.clear();
         for start in span.blocks.clone().step_by(COPY_BLOCKS as usize) {
-            let part = Span { blocks: start..span.blocks.end.min(start + COPY_BLOCKS), holding: span.holding };
+            let part =
+                Span { blocks: start..span.blocks.end.min(start + COPY_BLOCKS), holding: span.holding };
             let mut bytes = vec![0; byte_count(&part.blocks) as usize];
             source.read(std::slice::from_ref(&part), &mut bytes)?;
             let at = first + (start - span.blocks.start);
@@ -80,7 +99,13 @@ fn check_request(source: &Record, range: &Range<u64>, target: &Record, target_of
 }
 
 impl Pool {
-    pub(crate) fn clone_bytes(&self, source: FileId, range: Range<u64>, target: FileId, target_offset: u64) -> Result<()> {
+    pub(crate) fn clone_bytes(
+        &self,
+        source: FileId,
+        range: Range<u64>,
+        target: FileId,
+        target_offset: u64,
+    ) -> Result<()> {
         let _gate = self.enter()?;
         if source == target {
             return Err(Error::Invalid("a file cannot be cloned onto itself"));
@@ -110,7 +135,13 @@ impl Pool {
             let result = source.index().walk(source.id.number, blocks.clone()).try_for_each(|span| {
                 let span = span?;
                 let to_the_end = reaches_both_ends && span.blocks.end == blocks.end;
-                edit.take_span(&reader, &span, first + (span.blocks.start - blocks.start), to_the_end, inherited.redundancy)
+                edit.take_span(
+                    &reader,
+                    &span,
+                    first + (span.blocks.start - blocks.start),
+                    to_the_end,
+                    inherited.redundancy,
+                )
             });
             // What was cloned before a failure stays, as the first part of a failed write does.
             let torn = result.is_err() && !edit.excluded.is_empty();
@@ -122,22 +153,38 @@ impl Pool {
     }
 
     /// Refuses a clone that would break the quota, or for whose unshared part there is no room.
-    fn admit_clone(&self, source: &OpenFile, record: &Record, blocks: &Range<u64>, target: &OpenFile, first: u64, redundancy: Redundancy) -> Result<()> {
+    fn admit_clone(
+        &self,
+        source: &OpenFile,
+        record: &Record,
+        blocks: &Range<u64>,
+        target: &OpenFile,
+        first: u64,
+        redundancy: Redundancy,
+    ) -> Result<()> {
         let members = self.members();
         let gained = Self::bytes_held(source, blocks.clone(), Holding::is_data)?;
-        let replaced = Self::bytes_held(target, first..first + (blocks.end - blocks.start), |holding| holding != Holding::Hole)?;
+        let replaced = Self::bytes_held(target, first..first + (blocks.end - blocks.start), |holding| {
+            holding != Holding::Hole
+        })?;
         if gained > replaced {
             Self::check_quota(&target.volume, gained - replaced)?;
         }
         let shares = |holding: Holding| {
             let in_service = |id| members.by_id(id).is_some_and(|member| member.takes_data());
             let layouts = record.copies(holding.current()).map(|copy| &copy.layout).filter(|layout| {
-                layout.members.iter().copied().all(in_service) && (layout.members.len() == 1 || blocks.start == first)
+                layout.members.iter().copied().all(in_service)
+                    && (layout.members.len() == 1 || blocks.start == first)
             });
             crate::placement::tolerance(layouts, &members) >= Some(redundancy.tolerance())
         };
-        let copied = Self::bytes_held(source, blocks.clone(), |holding| holding.is_data() && !shares(holding))?;
+        let copied =
+            Self::bytes_held(source, blocks.clone(), |holding| holding.is_data() && !shares(holding))?;
         // Shared blocks still take extent maps and checksums.
-        if self.has_room(&members, redundancy.tolerance(), copied + gained / 64) { Ok(()) } else { Err(Error::NoSpace) }
+        if self.has_room(&members, redundancy.tolerance(), copied + gained / 64) {
+            Ok(())
+        } else {
+            Err(Error::NoSpace)
+        }
     }
 }

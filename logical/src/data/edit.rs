@@ -26,7 +26,12 @@ pub(crate) struct Edit<'a> {
 
 impl Pool {
     /// Runs `work`, and stores the record as it leaves it, whether or not it got to its end.
-    pub(crate) fn edit<T>(&self, file: &OpenFile, state: &mut FileState, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+    pub(crate) fn edit<T>(
+        &self,
+        file: &OpenFile,
+        state: &mut FileState,
+        work: impl FnOnce(&mut Edit<'_>) -> Result<T>,
+    ) -> Result<T> {
         file.volume.check_alive()?;
         let record = state.record()?.clone();
         let mut edit = Edit { pool: self, io: self.io(), file, record, state, excluded: SmallVec::new() };
@@ -43,7 +48,13 @@ impl Pool {
 
 impl Edit<'_> {
     pub(crate) fn planner(&self, margin: Margin) -> Planner<'_> {
-        Planner { members: &self.io.members, record: &self.record, margin, excluded: &self.excluded, widen: false }
+        Planner {
+            members: &self.io.members,
+            record: &self.record,
+            margin,
+            excluded: &self.excluded,
+            widen: false,
+        }
     }
 
     pub(crate) fn changes(&self) -> &crate::open_files::ChangeLog {
@@ -105,17 +116,30 @@ impl Edit<'_> {
         let _claims: SmallVec<[_; 2]> = members.map(|member| member.claim(share_bytes)).collect();
         let slot = self.open_copy(layout)?;
         let stored = Stored { physical: physical(self.file.id, slot), layout };
-        let failures = self.io.write(stored, first, bytes).inspect_err(|_| self.excluded.push(layout.members[0]))?;
+        let failures =
+            self.io.write(stored, first, bytes).inspect_err(|_| self.excluded.push(layout.members[0]))?;
         self.settle(slot, failures)
     }
 
     /// Deals with the devices on which a change to a copy failed.
     pub(crate) fn settle(&mut self, slot: u8, failures: SmallVec<[(MemberId, Error); 1]>) -> Result<u8> {
-        if let Some(copy) = self.record.copy_mut(slot).filter(|copy| copy.layout.parity > 0 && !failures.is_empty()) {
+        if let Some(copy) =
+            self.record.copy_mut(slot).filter(|copy| copy.layout.parity > 0 && !failures.is_empty())
+        {
             // Their columns no longer fit the parity, which other ranges of the same rows rely on.
             for (failed, _) in &failures {
-                self.io.free(Stored { physical: physical(self.file.id, slot), layout: &Layout::single(copy.layout.tier, *failed) }, None);
-                copy.layout.members.iter_mut().filter(|member| *member == failed).for_each(|member| *member = MemberId::NONE);
+                self.io.free(
+                    Stored {
+                        physical: physical(self.file.id, slot),
+                        layout: &Layout::single(copy.layout.tier, *failed),
+                    },
+                    None,
+                );
+                copy.layout
+                    .members
+                    .iter_mut()
+                    .filter(|member| *member == failed)
+                    .for_each(|member| *member = MemberId::NONE);
             }
             if copy.blocks > 0 && copy.layout.absent(&self.io.members) > copy.layout.parity.into() {
                 self.pool.or_halt::<()>(Err(failures[0].1.clone()))?;
@@ -129,7 +153,8 @@ impl Edit<'_> {
     pub(crate) fn assign(&mut self, blocks: Range<u64>, holding: Holding) -> Result<()> {
         self.pool.touch();
         self.state.changes.note(blocks.clone());
-        let replaced = self.pool.or_halt(self.file.index().assign(self.file.id.number, blocks.clone(), holding))?;
+        let replaced =
+            self.pool.or_halt(self.file.index().assign(self.file.id.number, blocks.clone(), holding))?;
         let length = |blocks: &Range<u64>| (blocks.end - blocks.start) as i64;
         replaced.iter().for_each(|span| self.record.count(span.holding, -length(&span.blocks)));
         self.record.count(holding, length(&blocks));
@@ -137,7 +162,10 @@ impl Edit<'_> {
         for Span { blocks, holding: old } in &replaced {
             for copy in self.record.copies(old.named().minus(holding.named())) {
                 if let Some(unused) = self.unused_rows(copy, blocks) {
-                    self.io.free(Stored { physical: physical(self.file.id, copy.slot), layout: &copy.layout }, Some(unused));
+                    self.io.free(
+                        Stored { physical: physical(self.file.id, copy.slot), layout: &copy.layout },
+                        Some(unused),
+                    );
                 }
             }
         }
@@ -149,7 +177,9 @@ impl Edit<'_> {
         let committed = self.pool.flags.committed_number.load(SeqCst);
         let tolerance = self.tolerance(slots).unwrap_or(0);
         let uncommitted = self.record.copies(slots).filter(|copy| copy.written_in > committed);
-        for member in uncommitted.flat_map(|copy| &copy.layout.members).filter_map(|&id| self.io.members.by_id(id)) {
+        for member in
+            uncommitted.flat_map(|copy| &copy.layout.members).filter_map(|&id| self.io.members.by_id(id))
+        {
             member.weakest_open.fetch_min(tolerance, SeqCst);
             if member.online().is_none() && tolerance == 0 && self.tolerance(slots).is_none() {
                 self.pool.stop(&format!("{} failed with data that no other device has", member.name));

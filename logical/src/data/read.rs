@@ -3,15 +3,16 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loris_interface::{BLOCK_BYTES, Error, FileId, FileType, Result};
+use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
 use smallvec::SmallVec;
 
 use crate::Pool;
-use crate::index::ranges::{Holding, Slots, Span, Spans, blocks_of, byte_count, within};
+use crate::index::ranges::{Holding, Slots, Span, Spans, blocks_of, byte_count, bytes_of, within};
 use crate::index::record::{Copy, METADATA_SLOT, Record, physical};
 use crate::open_files::OpenFile;
 use crate::placement::{Io, Stored};
 use crate::plugin::AccessKind;
+use crate::tiering::describe;
 
 /// One file's copies, as of one record.
 pub(crate) struct Reader<'a> {
@@ -31,7 +32,11 @@ impl<'a> Reader<'a> {
         let members = &self.io.members;
         let mut copies: SmallVec<[_; 3]> = self.record.copies(slots).collect();
         copies.sort_by_cached_key(|Copy { layout, .. }| {
-            let busy = layout.members.iter().filter_map(|&id| members.by_id(id)).map(|member| member.reading.load(Relaxed));
+            let busy = layout
+                .members
+                .iter()
+                .filter_map(|&id| members.by_id(id))
+                .map(|member| member.reading.load(Relaxed));
             (layout.absent(members), layout.tier, busy.max())
         });
         copies
@@ -49,7 +54,9 @@ impl<'a> Reader<'a> {
                 Holding::Metadata => {
                     for (block, page) in blocks.clone().zip(part.chunks_mut(BLOCK_BYTES as usize)) {
                         let stored = physical(self.file, METADATA_SLOT);
-                        page.copy_from_slice(&self.pool.shelf.metadata.read(&self.io.members, stored, block)?[..]);
+                        page.copy_from_slice(
+                            &self.pool.shelf.metadata.read(&self.io.members, stored, block)?[..],
+                        );
                     }
                 }
                 Holding::Copies { current, .. } => {
@@ -90,7 +97,8 @@ impl<'a> Reader<'a> {
 
     fn read_any(&self, holding: Holding, first: u64, buffer: &mut [u8]) -> Result<()> {
         let sources = self.sources(holding);
-        let copies = self.ranked(holding.current()).into_iter().chain(self.ranked(sources.minus(holding.current())));
+        let copies =
+            self.ranked(holding.current()).into_iter().chain(self.ranked(sources.minus(holding.current())));
         if copies.into_iter().any(|copy| self.io.read(self.stored(copy), first, buffer).is_ok()) {
             return Ok(());
         }
@@ -132,16 +140,32 @@ impl Pool {
         }
         let blocks = blocks_of(&(offset..offset + count as u64));
         let spans = all_spans(file, blocks.clone())?;
-        let (skipped, whole) = ((offset % BLOCK_BYTES) as usize, byte_count(&blocks) as usize);
-        let mut bounce = if skipped == 0 && whole <= buffer.len() { Vec::new() } else { vec![0; whole] };
-        let bytes = if bounce.is_empty() { &mut buffer[..whole] } else { &mut bounce[..] };
-        let troubled = Reader { pool: self, io: &self.io(), file: file.id, record }.read(&spans, bytes)?;
-        if record.file_type == FileType::Data {
-            self.observe(file, record, AccessKind::Read, &spans, started, bytes);
-        }
+        let mut access = describe(file.id, record, AccessKind::Read, &spans, started);
+        let reader = Reader { pool: self, io: &self.io(), file: file.id, record };
+        // A copy of more than the caller's buffer takes, and the block that it starts at.
+        let mut wider = self.read_around(file, record, &access).and_then(|fetched| {
+            let mut bytes = vec![0; byte_count(&fetched) as usize];
+            reader.read_plain(&all_spans(file, fetched.clone()).ok()?, &mut bytes).ok()?;
+            access.fetched = bytes_of(&fetched);
+            Some((bytes, fetched.start))
+        });
+        let whole = byte_count(&blocks) as usize;
+        let troubled = match wider {
+            Some(_) => false,
+            None if offset.is_multiple_of(BLOCK_BYTES) && whole <= buffer.len() => {
+                reader.read(&spans, &mut buffer[..whole])?
+            }
+            None => reader.read(&spans, &mut wider.insert((vec![0; whole], blocks.start)).0)?,
+        };
+        self.observe(
+            file,
+            record,
+            access,
+            wider.as_ref().map_or_else(|| &buffer[..whole], |(bytes, _)| bytes),
+        );
         drop(state);
-        if !bounce.is_empty() {
-            buffer[..count].copy_from_slice(&bounce[skipped..skipped + count]);
+        if let Some((bytes, first)) = wider {
+            buffer[..count].copy_from_slice(&bytes[(offset - first * BLOCK_BYTES) as usize..][..count]);
         }
         if troubled && let Err(error) = self.repair(file, blocks) {
             tracing::warn!(%error, "could not repair a copy");

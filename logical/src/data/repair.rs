@@ -15,9 +15,14 @@ use crate::open_files::OpenFile;
 impl Edit<'_> {
     /// Makes one copy of one block readable, or stops naming it.
     fn repair_block(&mut self, copy: &Copy, block: u64, holding: Holding) -> Result<u64> {
-        let stored = crate::placement::Stored { physical: crate::index::record::physical(self.file.id, copy.slot), layout: &copy.layout };
+        let stored = crate::placement::Stored {
+            physical: crate::index::record::physical(self.file.id, copy.slot),
+            layout: &copy.layout,
+        };
         let mut page = [0; PAGE_BYTES];
-        if copy.layout.parity > 0 && let Ok(repaired) = self.io.repair_row(stored, block) {
+        if copy.layout.parity > 0
+            && let Ok(repaired) = self.io.repair_row(stored, block)
+        {
             return Ok(repaired);
         }
         if self.io.read(stored, block, &mut page).is_ok() {
@@ -53,9 +58,16 @@ impl Pool {
             let whole = edit.record.copies.iter().filter(|copy| copy.layout.absent(&edit.io.members) == 0);
             for copy in whole.cloned().collect::<Vec<_>>() {
                 for block in blocks.clone() {
-                    let holding = edit.spans(block..block + 1)?.first().map_or(Holding::Hole, |span| span.holding);
-                    match holding.named().contains(copy.slot).then(|| edit.repair_block(&copy, block, holding)) {
-                        Some(Ok(repaired)) => drop(self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed)),
+                    let holding =
+                        edit.spans(block..block + 1)?.first().map_or(Holding::Hole, |span| span.holding);
+                    match holding
+                        .named()
+                        .contains(copy.slot)
+                        .then(|| edit.repair_block(&copy, block, holding))
+                    {
+                        Some(Ok(repaired)) => {
+                            drop(self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed))
+                        }
                         Some(Err(error @ Error::Lost { .. })) => outcome = Err(error),
                         Some(Err(error)) => return Err(error),
                         None => {}

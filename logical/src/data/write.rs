@@ -18,6 +18,7 @@ use crate::index::record::{METADATA_SLOT, physical};
 use crate::open_files::{FileState, OpenFile};
 use crate::placement::{Demand, Margin};
 use crate::plugin::{AccessKind, Destination};
+use crate::tiering::describe;
 use crate::{Redundancy, plugin};
 
 /// A longer write is taken in pieces, to bound the memory and the room that one step needs.
@@ -70,7 +71,12 @@ impl Edit<'_> {
         if self.record.file_type == FileType::Metadata {
             let stored = physical(self.file.id, METADATA_SLOT);
             for (block, page) in blocks.clone().zip(bytes.as_chunks::<PAGE_BYTES>().0) {
-                self.pool.or_halt(self.pool.shelf.metadata.write(&self.io.members, stored, block, Arc::new(*page)))?;
+                self.pool.or_halt(self.pool.shelf.metadata.write(
+                    &self.io.members,
+                    stored,
+                    block,
+                    Arc::new(*page),
+                ))?;
             }
             return self.assign(blocks, Holding::Metadata).map(|()| Duration::ZERO);
         }
@@ -82,24 +88,46 @@ impl Edit<'_> {
             while !span.blocks.is_empty() {
                 let mut write = plugin::Write::default();
                 (write.file, write.range) = (self.record.view(self.file.id), bytes_of(&span.blocks));
-                (write.request_bytes, write.held) = (bytes.len() as u64, self.record.tiers(span.holding.current()));
+                (write.request_bytes, write.held) =
+                    (bytes.len() as u64, self.record.tiers(span.holding.current()));
                 let destination = self.pool.place(&inherited, &write);
-                let length = destination.bytes.div_ceil(BLOCK_BYTES).clamp(1, span.blocks.end - span.blocks.start);
-                let part = Span { blocks: span.blocks.start..span.blocks.start + length, holding: span.holding };
+                let length =
+                    destination.bytes.div_ceil(BLOCK_BYTES).clamp(1, span.blocks.end - span.blocks.start);
+                let part =
+                    Span { blocks: span.blocks.start..span.blocks.start + length, holding: span.holding };
                 self.record.lagging_mirror = destination.lagging_mirror;
-                self.put(&part, &bytes[within(blocks.start, &part.blocks)], &destination, inherited.redundancy)?;
+                self.put(
+                    &part,
+                    &bytes[within(blocks.start, &part.blocks)],
+                    &destination,
+                    inherited.redundancy,
+                )?;
                 span.blocks.start += length;
                 delay = delay.max(destination.delay.min(Duration::from_secs(1)));
             }
         }
-        self.pool.observe(self.file, &self.record, AccessKind::Write, &all_spans(self.file, blocks)?, started, &[]);
+        let access =
+            describe(self.file.id, &self.record, AccessKind::Write, &all_spans(self.file, blocks)?, started);
+        self.pool.observe(self.file, &self.record, access, &[]);
         Ok(delay)
     }
 
     /// Replaces the contents of one span.
-    fn put(&mut self, span: &Span, bytes: &[u8], destination: &Destination, redundancy: Redundancy) -> Result<()> {
+    fn put(
+        &mut self,
+        span: &Span,
+        bytes: &[u8],
+        destination: &Destination,
+        redundancy: Redundancy,
+    ) -> Result<()> {
         let blocks = span.blocks.end - span.blocks.start;
-        let mut demand = Demand { redundancy, tiers: destination.tiers, blocks, have: Slots::NONE, favoured: span.holding.named() };
+        let mut demand = Demand {
+            redundancy,
+            tiers: destination.tiers,
+            blocks,
+            have: Slots::NONE,
+            favoured: span.holding.named(),
+        };
         let enough = |edit: &Self, plan: &crate::placement::Plan| {
             crate::placement::tolerance(plan.iter(), &edit.io.members) >= Some(redundancy.tolerance())
         };
@@ -110,12 +138,22 @@ impl Edit<'_> {
             if !enough(self, &plan) && blocks > 1 && failure.is_none() {
                 // No device has room for all of it, but between them they may have.
                 let small = self.planner(Margin::Open).plan(&Demand { blocks: 1, ..demand });
-                if enough(self, &small) || (plan.is_empty() && !self.planner(Margin::Desperate).plan(&Demand { blocks: 1, ..demand }).is_empty()) {
+                if enough(self, &small)
+                    || (plan.is_empty()
+                        && !self.planner(Margin::Desperate).plan(&Demand { blocks: 1, ..demand }).is_empty())
+                {
                     let middle = span.blocks.start + blocks / 2;
-                    return [span.blocks.start..middle, middle..span.blocks.end].into_iter().try_for_each(|half| {
-                        let bytes = &bytes[within(span.blocks.start, &half)];
-                        self.put(&Span { blocks: half, holding: span.holding }, bytes, destination, redundancy)
-                    });
+                    return [span.blocks.start..middle, middle..span.blocks.end].into_iter().try_for_each(
+                        |half| {
+                            let bytes = &bytes[within(span.blocks.start, &half)];
+                            self.put(
+                                &Span { blocks: half, holding: span.holding },
+                                bytes,
+                                destination,
+                                redundancy,
+                            )
+                        },
+                    );
                 }
             }
             if !enough(self, &plan) {
@@ -168,7 +206,13 @@ impl Edit<'_> {
 }
 
 impl Pool {
-    pub(crate) fn write_bytes(&self, file: &OpenFile, state: &mut FileState, offset: u64, data: &[u8]) -> Result<Duration> {
+    pub(crate) fn write_bytes(
+        &self,
+        file: &OpenFile,
+        state: &mut FileState,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<Duration> {
         self.edit(file, state, |edit| {
             if !data.is_empty() {
                 end_of(offset, data.len() as u64)?;

@@ -31,7 +31,8 @@ impl Index {
     pub(crate) fn set_attribute(&self, number: FileNumber, name: &[u8], value: Option<&[u8]>) -> Result<()> {
         let mut view = self.view_mut();
         let head_key = key(number, Part::Attribute, name);
-        let old_tails = get(&view, &head_key)?.map_or(Ok(0), |head| split_head(&head).map(|split| split.0))?;
+        let old_tails =
+            get(&view, &head_key)?.map_or(Ok(0), |head| split_head(&head).map(|split| split.0))?;
         let mut tails = 0u16;
         if let Some(value) = value {
             let mut pieces = value.chunks(PIECE_BYTES);

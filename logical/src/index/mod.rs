@@ -59,7 +59,8 @@ pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
 /// A cache that evicts alike on every machine and in every run.
 pub(crate) fn steady_cache<K: Eq + std::hash::Hash, V: Clone>(items: usize) -> Result<SteadyCache<K, V>> {
     let items = items.max(64);
-    let options = OptionsBuilder::new().shards(8).estimated_items_capacity(items).weight_capacity(items as u64).build();
+    let options =
+        OptionsBuilder::new().shards(8).estimated_items_capacity(items).weight_capacity(items as u64).build();
     let options = options.map_err(|_| Error::Invalid("the index cache cannot have that size"))?;
     Ok(Cache::with_options(options, UnitWeighter, FixedState::default(), DefaultLifecycle::default()))
 }
@@ -117,7 +118,9 @@ impl<C: std::ops::Deref<Target = Changes>> Pages for View<'_, C> {
 
     fn read(&self, number: u32) -> Result<Arc<Page>> {
         let Index { shelf, file, serial, .. } = self.index;
-        if let Some(page) = self.changes.dirty.get(&number).cloned().or_else(|| shelf.clean.get(&(*serial, number))) {
+        if let Some(page) =
+            self.changes.dirty.get(&number).cloned().or_else(|| shelf.clean.get(&(*serial, number)))
+        {
             return Ok(page);
         }
         if number == 0 && self.changes.pages == 0 {

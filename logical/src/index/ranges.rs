@@ -127,7 +127,9 @@ fn stored(pages: &impl Pages, number: FileNumber, blocks: &Range<u64>, limit: us
     scan(pages, &start, |key, value| {
         let Some(end) = key.strip_prefix(prefix) else { return Ok(ControlFlow::Break(())) };
         let span = decode_span(end, value)?;
-        if span.blocks.end <= blocks.start || spans.last().is_some_and(|last| span.blocks.start < last.blocks.end) {
+        if span.blocks.end <= blocks.start
+            || spans.last().is_some_and(|last| span.blocks.start < last.blocks.end)
+        {
             return Err(MALFORMED);
         }
         let complete = span.blocks.end >= blocks.end;
@@ -173,7 +175,11 @@ impl Index {
     }
 
     /// All the spans of `blocks`, fetched a batch at a time with no lock held in between.
-    pub(crate) fn walk(&self, number: FileNumber, mut blocks: Range<u64>) -> impl Iterator<Item = Result<Span>> {
+    pub(crate) fn walk(
+        &self,
+        number: FileNumber,
+        mut blocks: Range<u64>,
+    ) -> impl Iterator<Item = Result<Span>> {
         let mut batch = Spans::new().into_iter();
         // Many callers want only the first few.
         let mut limit = 4;
@@ -204,7 +210,9 @@ impl Index {
         let mut wanted = SmallVec::<[Span; 3]>::new();
         match before {
             Some(span) if span.holding == holding => middle.blocks.start = span.blocks.start,
-            Some(span) => wanted.push(Span { blocks: span.blocks.start..blocks.start, holding: span.holding }),
+            Some(span) => {
+                wanted.push(Span { blocks: span.blocks.start..blocks.start, holding: span.holding })
+            }
             None => {}
         }
         match after {
@@ -217,7 +225,11 @@ impl Index {
             remove(&mut view, &range_key(number, span.blocks.end))?;
         }
         for Span { blocks, holding } in wanted.iter().filter(|new| !around.contains(new)) {
-            insert(&mut view, &range_key(number, blocks.end), &encode(&(blocks.end - blocks.start, holding))?)?;
+            insert(
+                &mut view,
+                &range_key(number, blocks.end),
+                &encode(&(blocks.end - blocks.start, holding))?,
+            )?;
         }
         Ok(tile(&around, blocks))
     }

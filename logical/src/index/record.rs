@@ -68,7 +68,8 @@ impl Record {
     }
 
     pub(crate) fn validated(self) -> Result<Self> {
-        let mut counts = [self.data_blocks, self.reserved_blocks].into_iter().chain(self.tier_blocks.iter().copied());
+        let mut counts =
+            [self.data_blocks, self.reserved_blocks].into_iter().chain(self.tier_blocks.iter().copied());
         let sound = self.size <= FILE_BYTES_MAX
             && counts.all(|blocks| blocks <= ALL_BLOCKS.end)
             && self.tier_blocks.len() <= TIERS_MAX
@@ -114,13 +115,17 @@ impl Record {
             }
             add(&mut self.tier_blocks[tier.index()]);
         }
-        self.copies.iter_mut().filter(|copy| holding.named().contains(copy.slot)).for_each(|copy| add(&mut copy.blocks));
+        self.copies
+            .iter_mut()
+            .filter(|copy| holding.named().contains(copy.slot))
+            .for_each(|copy| add(&mut copy.blocks));
     }
 
     pub(crate) fn view(&self, id: FileId) -> FileView {
         let tier_bytes = std::array::from_fn(|tier| self.blocks_on(Tier(tier as u8)) * BLOCK_BYTES);
         let mut view = FileView::default();
-        (view.id, view.size, view.data_bytes, view.tier_bytes) = (id, self.size, self.data_blocks * BLOCK_BYTES, tier_bytes);
+        (view.id, view.size, view.data_bytes, view.tier_bytes) =
+            (id, self.size, self.data_blocks * BLOCK_BYTES, tier_bytes);
         view
     }
 
@@ -132,7 +137,9 @@ impl Record {
             allocated_blocks: self.data_blocks + self.reserved_blocks,
             reserved_blocks: self.reserved_blocks,
             at_risk_blocks: data_blocks.saturating_sub(self.blocks_on(slowest)),
-            pinned_blocks: std::array::from_fn(|tier| if self.pinned == Some(Tier(tier as u8)) { data_blocks } else { 0 }),
+            pinned_blocks: std::array::from_fn(|tier| {
+                if self.pinned == Some(Tier(tier as u8)) { data_blocks } else { 0 }
+            }),
         }
     }
 }
@@ -156,7 +163,8 @@ pub(crate) struct Totals {
 impl Totals {
     /// Replaces one file's share.
     pub(crate) fn replace(&mut self, old: &Self, new: &Self) {
-        let swap = |total: &mut u64, old: u64, new: u64| *total = total.saturating_sub(old).saturating_add(new);
+        let swap =
+            |total: &mut u64, old: u64, new: u64| *total = total.saturating_sub(old).saturating_add(new);
         swap(&mut self.files, old.files, new.files);
         swap(&mut self.allocated_blocks, old.allocated_blocks, new.allocated_blocks);
         swap(&mut self.reserved_blocks, old.reserved_blocks, new.reserved_blocks);

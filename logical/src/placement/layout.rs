@@ -32,7 +32,10 @@ impl Layout {
     pub(crate) fn is_sound(&self) -> bool {
         let shaped = match self.members.len() {
             1 => self.unit_blocks == 0 && self.parity == 0,
-            width => (2 + usize::from(self.parity)..=WIDTH_MAX).contains(&width) && (1..=1024).contains(&self.unit_blocks),
+            width => {
+                (2 + usize::from(self.parity)..=WIDTH_MAX).contains(&width)
+                    && (1..=1024).contains(&self.unit_blocks)
+            }
         };
         shaped && self.parity <= 2 && self.tier.index() < crate::plugin::TIERS_MAX
     }
@@ -86,7 +89,10 @@ impl Layout {
 
     /// How many of its devices are not in service.
     pub(crate) fn absent(&self, members: &Members) -> usize {
-        self.members.iter().filter(|&&id| members.by_id(id).is_none_or(|member| member.online().is_none())).count()
+        self.members
+            .iter()
+            .filter(|&&id| members.by_id(id).is_none_or(|member| member.online().is_none()))
+            .count()
     }
 }
 
@@ -94,7 +100,8 @@ impl Layout {
 /// cannot now. Copies that share a device do not add up.
 pub(crate) fn tolerance<'a>(layouts: impl Iterator<Item = &'a Layout>, members: &Members) -> Option<u8> {
     let spare = |layout: &Layout| usize::from(layout.parity).checked_sub(layout.absent(members));
-    let mut whole: SmallVec<[(usize, &Layout); 4]> = layouts.filter_map(|layout| Some((spare(layout)?, layout))).collect();
+    let mut whole: SmallVec<[(usize, &Layout); 4]> =
+        layouts.filter_map(|layout| Some((spare(layout)?, layout))).collect();
     whole.sort_by_key(|&(spare, layout)| (std::cmp::Reverse(spare), layout.members.len()));
     let mut counted = SmallVec::<[&Layout; 4]>::new();
     let mut lives = 0;
@@ -113,7 +120,8 @@ mod tests {
 
     #[test]
     fn parity_rotates_and_never_meets_its_rows_data() {
-        let layout = Layout { tier: Tier(1), members: (0..5).map(MemberId).collect(), parity: 2, unit_blocks: 4 };
+        let layout =
+            Layout { tier: Tier(1), members: (0..5).map(MemberId).collect(), parity: 2, unit_blocks: 4 };
         let mut parity_holders = std::collections::BTreeSet::new();
         for row in 0..5 {
             let data: Vec<_> = layout.pieces(row * 12..(row + 1) * 12).collect();

@@ -34,7 +34,10 @@ impl Io<'_> {
     /// Where one column of a slice is kept.
     fn address(copy: Stored<'_>, slice: &Slice, column: usize) -> (MemberId, u64) {
         let layout = copy.layout;
-        (layout.members[layout.position(slice.row, column)], layout.column_start(slice.row, column) + slice.blocks.start)
+        (
+            layout.members[layout.position(slice.row, column)],
+            layout.column_start(slice.row, column) + slice.blocks.start,
+        )
     }
 
     fn read_column(&self, copy: Stored<'_>, slice: &Slice, column: usize) -> Result<Vec<u8>> {
@@ -48,23 +51,40 @@ impl Io<'_> {
     /// Reads every column but `suspect`, and works out the data that is missing.
     fn read_slice(&self, copy: Stored<'_>, slice: &Slice, suspect: Option<usize>) -> Result<Columns> {
         let (data_columns, parity) = (copy.layout.data_columns(), usize::from(copy.layout.parity));
-        let read = |column| (Some(column) != suspect).then(|| self.read_column(copy, slice, column).ok()).flatten();
+        let read =
+            |column| (Some(column) != suspect).then(|| self.read_column(copy, slice, column).ok()).flatten();
         let columns: Vec<_> = (0..data_columns + parity).map(read).collect();
         let bad: Vec<_> = (0..columns.len()).filter(|&column| columns[column].is_none()).collect();
         if bad.len() > parity {
-            return Err(Error::Lost { file: copy.physical, offset: Self::address(copy, slice, bad[0]).1 * BLOCK_BYTES });
+            return Err(Error::Lost {
+                file: copy.physical,
+                offset: Self::address(copy, slice, bad[0]).1 * BLOCK_BYTES,
+            });
         }
-        let good = |range: Range<usize>| columns[range].iter().enumerate().filter_map(|(nth, bytes)| Some((nth, bytes.as_ref()?)));
-        let mut restored = reed_solomon_simd::decode(data_columns, parity, good(0..data_columns), good(data_columns..columns.len()))
-            .map_err(|_| UNCODABLE)?;
-        let bytes = columns.into_iter().enumerate().map(|(nth, bytes)| bytes.or_else(|| restored.remove(&nth)).unwrap_or_default());
+        let good = |range: Range<usize>| {
+            columns[range].iter().enumerate().filter_map(|(nth, bytes)| Some((nth, bytes.as_ref()?)))
+        };
+        let mut restored = reed_solomon_simd::decode(
+            data_columns,
+            parity,
+            good(0..data_columns),
+            good(data_columns..columns.len()),
+        )
+        .map_err(|_| UNCODABLE)?;
+        let bytes = columns
+            .into_iter()
+            .enumerate()
+            .map(|(nth, bytes)| bytes.or_else(|| restored.remove(&nth)).unwrap_or_default());
         Ok(Columns { bytes: bytes.collect(), bad })
     }
 
     /// Works out part of one unit from the rest of its row.
     pub(super) fn rebuild(&self, copy: Stored<'_>, first: u64, buffer: &mut [u8]) -> Result<()> {
         let (unit, row_blocks) = (u64::from(copy.layout.unit_blocks), copy.layout.row_blocks());
-        let slice = Slice { row: first / row_blocks, blocks: first % unit..first % unit + buffer.len() as u64 / BLOCK_BYTES };
+        let slice = Slice {
+            row: first / row_blocks,
+            blocks: first % unit..first % unit + buffer.len() as u64 / BLOCK_BYTES,
+        };
         let column = (first % row_blocks / unit) as usize;
         match self.read_slice(copy, &slice, Some(column)) {
             Ok(columns) => buffer.copy_from_slice(&columns.bytes[column]),
@@ -80,7 +100,12 @@ impl Io<'_> {
     }
 
     /// The parity that goes with a write: each piece with its device and block.
-    pub(super) fn parity_for(&self, copy: Stored<'_>, first: u64, bytes: &[u8]) -> Result<Vec<(MemberId, u64, Vec<u8>)>> {
+    pub(super) fn parity_for(
+        &self,
+        copy: Stored<'_>,
+        first: u64,
+        bytes: &[u8],
+    ) -> Result<Vec<(MemberId, u64, Vec<u8>)>> {
         let layout = copy.layout;
         let mut pieces = Vec::new();
         if layout.parity == 0 {
@@ -97,13 +122,16 @@ impl Io<'_> {
                 let slice = Slice { row, blocks };
                 let new = |column| {
                     let start = Self::address(copy, &slice, column).1;
-                    part.contains(&start).then(|| &bytes[within(first, &(start..start + slice.blocks.end - slice.blocks.start))])
+                    part.contains(&start).then(|| {
+                        &bytes[within(first, &(start..start + slice.blocks.end - slice.blocks.start))]
+                    })
                 };
                 if (0..layout.data_columns()).all(|column| new(column).is_none()) {
                     continue;
                 }
                 let old = |column| {
-                    let rebuilt = |_| Ok(self.read_slice(copy, &slice, Some(column))?.bytes.swap_remove(column));
+                    let rebuilt =
+                        |_| Ok(self.read_slice(copy, &slice, Some(column))?.bytes.swap_remove(column));
                     self.read_column(copy, &slice, column).or_else(rebuilt)
                 };
                 let column = |column| new(column).map_or_else(|| old(column), |bytes| Ok(bytes.to_vec()));

@@ -77,7 +77,9 @@ impl Planner<'_> {
         }
         for tier in order() {
             while short(&plan) {
-                let Some(layout) = self.shaped(demand, tier, &plan).or_else(|| self.single(demand, tier, &plan)) else {
+                let Some(layout) =
+                    self.shaped(demand, tier, &plan).or_else(|| self.single(demand, tier, &plan))
+                else {
                     break;
                 };
                 plan.push(layout);
@@ -98,17 +100,29 @@ impl Planner<'_> {
 
     fn takes(&self, member: &Member, blocks: u64) -> bool {
         let allowed = member.takes_data() && !self.excluded.contains(&member.id);
-        allowed && (blocks == 0 || self.room_bytes(member) >= blocks.saturating_mul(BLOCK_BYTES).saturating_add(OVERHEAD_BYTES))
+        allowed
+            && (blocks == 0
+                || self.room_bytes(member)
+                    >= blocks.saturating_mul(BLOCK_BYTES).saturating_add(OVERHEAD_BYTES))
     }
 
     /// Whether every device of `layout` can take its part of `blocks`.
     pub(crate) fn fits(&self, layout: &Layout, blocks: u64) -> bool {
         let share = layout.share_blocks(blocks);
-        layout.members.iter().all(|&id| self.members.by_id(id).is_some_and(|member| self.takes(member, share)))
+        layout
+            .members
+            .iter()
+            .all(|&id| self.members.by_id(id).is_some_and(|member| self.takes(member, share)))
     }
 
     /// The best of the file's own copies on `tier` that `suits`.
-    fn existing(&self, demand: &Demand, tier: Tier, plan: &[Layout], suits: impl Fn(&Layout) -> bool) -> Option<Layout> {
+    fn existing(
+        &self,
+        demand: &Demand,
+        tier: Tier,
+        plan: &[Layout],
+        suits: impl Fn(&Layout) -> bool,
+    ) -> Option<Layout> {
         let usable = self.record.copies.iter().filter(|copy| {
             let layout = &copy.layout;
             layout.tier == tier
@@ -123,8 +137,11 @@ impl Planner<'_> {
     /// The devices of `tier` that could take `blocks` more, emptiest first.
     fn candidates(&self, tier: Tier, plan: &[Layout], blocks: u64) -> SmallVec<[&Arc<Member>; 8]> {
         let unused = |member: &Member| plan.iter().all(|chosen| !chosen.members.contains(&member.id));
-        let mut members: SmallVec<[_; 8]> =
-            self.members.in_tier(tier).filter(|member| unused(member) && self.takes(member, blocks)).collect();
+        let mut members: SmallVec<[_; 8]> = self
+            .members
+            .in_tier(tier)
+            .filter(|member| unused(member) && self.takes(member, blocks))
+            .collect();
         members.sort_by_cached_key(|member| Reverse(self.room_bytes(member)));
         members
     }
@@ -142,7 +159,12 @@ impl Planner<'_> {
             Redundancy::Single | Redundancy::Mirror { .. } => return None,
         };
         let unit_blocks = (u64::from(stripe_bytes) / BLOCK_BYTES) as u16;
-        let members = self.candidates(tier, plan, demand.blocks).iter().take(WIDTH_MAX).map(|member| member.id).collect();
+        let members = self
+            .candidates(tier, plan, demand.blocks)
+            .iter()
+            .take(WIDTH_MAX)
+            .map(|member| member.id)
+            .collect();
         let fresh = Layout { tier, members, parity, unit_blocks };
         let suits = |layout: &Layout| {
             (layout.parity, layout.unit_blocks) == (parity, unit_blocks)

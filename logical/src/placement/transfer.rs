@@ -34,12 +34,18 @@ pub(crate) struct Fetch<'a> {
 
 impl Stored<'_> {
     /// What it takes to fill `buffer` from block `first` while every device answers.
-    pub(crate) fn fetches<'b>(&self, first: u64, mut buffer: &'b mut [u8]) -> impl Iterator<Item = Fetch<'b>> {
+    pub(crate) fn fetches<'b>(
+        &self,
+        first: u64,
+        mut buffer: &'b mut [u8],
+    ) -> impl Iterator<Item = Fetch<'b>> {
         let physical = self.physical;
-        self.layout.pieces(first..first + buffer.len() as u64 / BLOCK_BYTES).filter_map(move |(member, blocks)| {
-            let buffer = buffer.split_off_mut(..within(first, &blocks).len())?;
-            Some(Fetch { member, physical, block: blocks.start, buffer })
-        })
+        self.layout.pieces(first..first + buffer.len() as u64 / BLOCK_BYTES).filter_map(
+            move |(member, blocks)| {
+                let buffer = buffer.split_off_mut(..within(first, &blocks).len())?;
+                Some(Fetch { member, physical, block: blocks.start, buffer })
+            },
+        )
     }
 }
 
@@ -51,11 +57,20 @@ pub(crate) struct Io<'a> {
 
 impl Io<'_> {
     pub(super) fn online(&self, member: MemberId) -> Result<&dyn Module> {
-        self.members.by_id(member).and_then(|member| member.online()).ok_or(Error::Invalid("the device is not in service"))
+        self.members
+            .by_id(member)
+            .and_then(|member| member.online())
+            .ok_or(Error::Invalid("the device is not in service"))
     }
 
     /// Reads from one device. What lies past the end of its file is left out of the count.
-    pub(super) fn read_device(&self, member: MemberId, physical: FileId, block: u64, buffer: &mut [u8]) -> Result<usize> {
+    pub(super) fn read_device(
+        &self,
+        member: MemberId,
+        physical: FileId,
+        block: u64,
+        buffer: &mut [u8],
+    ) -> Result<usize> {
         let offset = block * BLOCK_BYTES;
         let found = self.members.by_id(member).and_then(|member| Some((member, member.readable()?)));
         let (member, module) = found.ok_or(Error::Lost { file: physical, offset })?;
@@ -96,9 +111,15 @@ impl Io<'_> {
         lanes.into_iter().filter_map(|(member, _, result)| Some((member, result.err()?))).collect()
     }
 
-    pub(crate) fn fetch_all<'b>(&self, fetches: impl IntoIterator<Item = Fetch<'b>>, bytes: usize) -> Result<()> {
+    pub(crate) fn fetch_all<'b>(
+        &self,
+        fetches: impl IntoIterator<Item = Fetch<'b>>,
+        bytes: usize,
+    ) -> Result<()> {
         let jobs = fetches.into_iter().map(|fetch| (fetch.member, fetch));
-        self.on_each_device(jobs, bytes, |_, fetch| self.fetch(fetch)).pop().map_or(Ok(()), |(_, error)| Err(error))
+        self.on_each_device(jobs, bytes, |_, fetch| self.fetch(fetch))
+            .pop()
+            .map_or(Ok(()), |(_, error)| Err(error))
     }
 
     /// Reads from the devices that hold the data, and no others.
@@ -113,7 +134,8 @@ impl Io<'_> {
             return self.read_plain(copy, first, buffer);
         }
         for Fetch { member, physical, block, buffer } in copy.fetches(first, buffer) {
-            self.fetch(Fetch { member, physical, block, buffer }).or_else(|_| self.rebuild(copy, block, buffer))?;
+            self.fetch(Fetch { member, physical, block, buffer })
+                .or_else(|_| self.rebuild(copy, block, buffer))?;
         }
         Ok(())
     }
@@ -123,7 +145,10 @@ impl Io<'_> {
     pub(crate) fn write(&self, copy: Stored<'_>, first: u64, bytes: &[u8]) -> Result<Failures> {
         let blocks = first..first + bytes.len() as u64 / BLOCK_BYTES;
         let parity = self.parity_for(copy, first, bytes)?;
-        let data = copy.layout.pieces(blocks).map(|(member, piece)| (member, (piece.start, &bytes[within(first, &piece)])));
+        let data = copy
+            .layout
+            .pieces(blocks)
+            .map(|(member, piece)| (member, (piece.start, &bytes[within(first, &piece)])));
         let jobs = data.chain(parity.iter().map(|(member, block, bytes)| (*member, (*block, &bytes[..]))));
         Ok(self.on_each_device(jobs, bytes.len(), |member, (block, bytes)| {
             self.online(member)?.write(copy.physical, block * BLOCK_BYTES, bytes)
@@ -131,7 +156,13 @@ impl Io<'_> {
     }
 
     /// Makes `target`, which has the layout of `source`, share `blocks` of it, from block `first`.
-    pub(crate) fn share(&self, source: Stored<'_>, blocks: &Range<u64>, target: FileId, first: u64) -> Failures {
+    pub(crate) fn share(
+        &self,
+        source: Stored<'_>,
+        blocks: &Range<u64>,
+        target: FileId,
+        first: u64,
+    ) -> Failures {
         let jobs = source.layout.members.iter().map(|&member| (member, ()));
         self.on_each_device(jobs, 0, |member, ()| {
             let module = self.online(member)?;
@@ -150,7 +181,9 @@ impl Io<'_> {
         self.on_each_device(copy.layout.members.iter().map(|&member| (member, ())), 0, |member, ()| {
             let (module, new) = (self.online(member)?, NewFile::new(FileType::Data));
             match module.create(copy.physical, &new) {
-                Err(Error::FileExists(_)) => module.delete(copy.physical).and_then(|()| module.create(copy.physical, &new)),
+                Err(Error::FileExists(_)) => {
+                    module.delete(copy.physical).and_then(|()| module.create(copy.physical, &new))
+                }
                 other => other,
             }
         })

@@ -47,7 +47,8 @@ impl Catalog {
             return Err(PoolError::Invalid("a policy specification is at most 1024 bytes long"));
         }
         let build = std::panic::AssertUnwindSafe(|| registry.build(spec, context).map(drop));
-        Ok(std::panic::catch_unwind(build).map_err(|_| PoolError::Invalid("the policy panicked as it was built"))??)
+        Ok(std::panic::catch_unwind(build)
+            .map_err(|_| PoolError::Invalid("the policy panicked as it was built"))??)
     }
 
     pub(crate) fn all_redundancies(&self) -> impl Iterator<Item = Redundancy> {
@@ -66,7 +67,9 @@ impl Catalog {
     pub(super) fn intern(&mut self, spec: &str) -> Result<PolicyId, PoolError> {
         let index = self.specs.iter().position(|known| known == spec).unwrap_or(self.specs.len());
         if index >= SPECS_MAX {
-            return Err(PoolError::Invalid("a pool can have been given at most 1024 different policy specifications"));
+            return Err(PoolError::Invalid(
+                "a pool can have been given at most 1024 different policy specifications",
+            ));
         }
         self.specs.extend((index == self.specs.len()).then(|| spec.to_owned()));
         Ok(PolicyId(index as u16))
@@ -74,7 +77,8 @@ impl Catalog {
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         let catalog: Self = decode(bytes)?;
-        let sound = catalog.rules.len() <= RULES_MAX && catalog.all_redundancies().all(|redundancy| redundancy.fault().is_none());
+        let sound = catalog.rules.len() <= RULES_MAX
+            && catalog.all_redundancies().all(|redundancy| redundancy.fault().is_none());
         if sound { Ok(catalog) } else { Err(MALFORMED) }
     }
 }
@@ -90,8 +94,13 @@ pub(crate) fn check_redundancy(redundancy: Redundancy, tier_sizes: &[usize]) -> 
         Redundancy::Mirror { copies } => (copies.into(), false),
         Redundancy::Parity { parity, .. } => (usize::from(parity) + 2, true),
     };
-    let available = if in_one_tier { tier_sizes.iter().copied().max().unwrap_or(0) } else { tier_sizes.iter().sum() };
-    if available >= needed { Ok(()) } else { Err(PoolError::TooFewDevices { redundancy, needed, available, in_one_tier }) }
+    let available =
+        if in_one_tier { tier_sizes.iter().copied().max().unwrap_or(0) } else { tier_sizes.iter().sum() };
+    if available >= needed {
+        Ok(())
+    } else {
+        Err(PoolError::TooFewDevices { redundancy, needed, available, in_one_tier })
+    }
 }
 
 impl Pool {
@@ -100,7 +109,10 @@ impl Pool {
     }
 
     /// Changes the catalog, unless `change` fails.
-    pub(crate) fn edit_catalog<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T, PoolError>) -> Result<T, PoolError> {
+    pub(crate) fn edit_catalog<T>(
+        &self,
+        change: impl FnOnce(&mut Catalog) -> Result<T, PoolError>,
+    ) -> Result<T, PoolError> {
         let mut current = self.tiering.catalog.write();
         let mut catalog = Catalog::clone(&current);
         let result = change(&mut catalog)?;
@@ -119,7 +131,9 @@ impl Pool {
     }
 
     pub(crate) fn load_catalog(&self) -> Result<()> {
-        let catalog = Arc::new(Catalog::decode(&self.meta_index.attribute(POOL_NUMBER, CATALOG_KEY)?.ok_or(MALFORMED)?)?);
+        let catalog = Arc::new(Catalog::decode(
+            &self.meta_index.attribute(POOL_NUMBER, CATALOG_KEY)?.ok_or(MALFORMED)?,
+        )?);
         *self.tiering.saved_catalog.lock() = Some(catalog.clone());
         *self.tiering.catalog.write() = catalog;
         Ok(())
@@ -127,7 +141,13 @@ impl Pool {
 
     pub(crate) fn save_catalog(&self) -> Result<()> {
         let catalog = self.catalog();
-        if self.tiering.saved_catalog.lock().replace(catalog.clone()).is_some_and(|saved| Arc::ptr_eq(&saved, &catalog)) {
+        if self
+            .tiering
+            .saved_catalog
+            .lock()
+            .replace(catalog.clone())
+            .is_some_and(|saved| Arc::ptr_eq(&saved, &catalog))
+        {
             return Ok(());
         }
         self.meta_index.set_attribute(POOL_NUMBER, CATALOG_KEY, Some(&encode(&*catalog)?))
@@ -165,16 +185,23 @@ impl Pool {
     /// Replaces the rules: at most 64, each with at most 4 KiB of patterns.
     pub fn set_rules(&self, rules: Vec<Rule>) -> Result<(), PoolError> {
         let _gate = self.enter()?;
-        let too_long = |rule: &Rule| rule.names.iter().map(|name| name.len() + 1).sum::<usize>() > RULE_BYTES_MAX;
+        let too_long =
+            |rule: &Rule| rule.names.iter().map(|name| name.len() + 1).sum::<usize>() > RULE_BYTES_MAX;
         if rules.len() > RULES_MAX || rules.iter().any(too_long) {
-            return Err(PoolError::Invalid("a pool has at most 64 rules, each with at most 4 KiB of patterns"));
+            return Err(PoolError::Invalid(
+                "a pool has at most 64 rules, each with at most 4 KiB of patterns",
+            ));
         }
-        if rules.iter().any(|rule| rule.size_min.zip(rule.size_max).is_some_and(|(least, most)| least > most)) {
-            return Err(PoolError::Invalid("a rule's smallest size is above its largest, so it can match nothing"));
+        if rules.iter().any(|rule| rule.size_min.zip(rule.size_max).is_some_and(|(least, most)| least > most))
+        {
+            return Err(PoolError::Invalid(
+                "a rule's smallest size is above its largest, so it can match nothing",
+            ));
         }
         rules.iter().try_for_each(|rule| self.check_spec(&rule.policy))?;
         self.edit_catalog(|catalog| {
-            let interned = rules.into_iter().map(|rule| catalog.intern(&rule.policy).map(|policy| (rule, policy)));
+            let interned =
+                rules.into_iter().map(|rule| catalog.intern(&rule.policy).map(|policy| (rule, policy)));
             catalog.rules = interned.collect::<Result<_, _>>()?;
             Ok(())
         })?;

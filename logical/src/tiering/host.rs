@@ -10,9 +10,10 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Inherited;
 use super::catalog::{Catalog, POOL_NUMBER, PolicyId};
+use super::fallback::Fallback;
 use crate::index::record::Record;
 use crate::open_files::OpenFile;
-use crate::plugin::{Context, Destination, Event, Fallback, Policy, PoolView, Proposals, Write};
+use crate::plugin::{Context, Destination, Event, Policy, PoolView, Proposals, Write};
 use crate::{PolicyStatus, Pool, PoolError};
 
 const SAVED_BYTES_MAX: usize = 4 << 20;
@@ -37,7 +38,8 @@ impl Instance {
 
     fn call<T>(&mut self, mut call: impl FnMut(&mut dyn Policy) -> T) -> T {
         catch_unwind(AssertUnwindSafe(|| call(&mut *self.policy))).unwrap_or_else(|panic| {
-            let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            let text =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
             self.set_aside(format!("it panicked: {}", text.unwrap_or("no message")));
             call(&mut Fallback)
         })
@@ -67,7 +69,9 @@ impl Pool {
             return instance.clone();
         }
         let mut instance = Instance { policy: Box::new(Fallback), set_aside: None, nonsense: 0 };
-        match catch_unwind(AssertUnwindSafe(|| self.options.registry.build(self.catalog().spec(policy), &self.context()))) {
+        match catch_unwind(AssertUnwindSafe(|| {
+            self.options.registry.build(self.catalog().spec(policy), &self.context())
+        })) {
             Ok(Ok(built)) => instance.policy = built,
             Ok(Err(error)) => instance.set_aside(error.to_string()),
             Err(_) => instance.set_aside("it panicked as it was built".to_owned()),
@@ -83,7 +87,11 @@ impl Pool {
     }
 
     /// Calls a hook that may propose, and queues what it does. Returns whether that was anything.
-    pub(super) fn consult(&self, policy: PolicyId, mut hook: impl FnMut(&mut dyn Policy, &PoolView, &mut Proposals)) -> bool {
+    pub(super) fn consult(
+        &self,
+        policy: PolicyId,
+        mut hook: impl FnMut(&mut dyn Policy, &PoolView, &mut Proposals),
+    ) -> bool {
         let instance = self.instance(policy);
         let mut instance = instance.lock();
         // Queued under the policy's lock, so that its next call sees these in the view.
@@ -178,7 +186,8 @@ impl Pool {
     pub(crate) fn save_policies(&self) -> Result<()> {
         for policy in self.running_policies() {
             let (key, saved) = (saved_key(policy), self.call(policy, |policy| policy.save()));
-            let fits = (1..=SAVED_BYTES_MAX).contains(&saved.len()) && self.admit_metadata_bytes(2 * saved.len() as u64).is_ok();
+            let fits = (1..=SAVED_BYTES_MAX).contains(&saved.len())
+                && self.admit_metadata_bytes(2 * saved.len() as u64).is_ok();
             if fits && self.meta_index.attribute(POOL_NUMBER, &key)?.as_ref() != Some(&saved) {
                 self.touch();
                 self.or_halt(self.meta_index.set_attribute(POOL_NUMBER, &key, Some(&saved)))?;
@@ -192,7 +201,10 @@ impl Pool {
         let status = |id| {
             let instance = self.instance(id);
             let mut instance = instance.lock();
-            let gauges = instance.call(|policy| policy.gauges(&view)).into_iter().filter(|(_, value)| value.is_finite());
+            let gauges = instance
+                .call(|policy| policy.gauges(&view))
+                .into_iter()
+                .filter(|(_, value)| value.is_finite());
             let gauges = gauges.map(|(name, value)| (name.to_owned(), value)).collect();
             PolicyStatus { spec: catalog.spec(id).to_owned(), set_aside: instance.set_aside.clone(), gauges }
         };

@@ -30,7 +30,11 @@ pub(crate) struct Own {
 impl Own {
     pub(crate) fn of(index: &Index, number: FileNumber) -> Result<Self> {
         let own: Self = index.get(number, Part::Settings)?.unwrap_or_default();
-        if own.redundancy.is_some_and(|redundancy| redundancy.fault().is_some()) { Err(MALFORMED) } else { Ok(own) }
+        if own.redundancy.is_some_and(|redundancy| redundancy.fault().is_some()) {
+            Err(MALFORMED)
+        } else {
+            Ok(own)
+        }
     }
 }
 
@@ -57,8 +61,15 @@ impl Inherited {
     }
 
     pub(crate) fn policy(&self, catalog: &Catalog, size: u64) -> PolicyId {
-        let fitting = catalog.rules.iter().enumerate().filter(|&(index, _)| self.rules >> index & 1 == 1).map(|(_, rule)| rule);
-        let mut sized = fitting.filter(|(rule, _)| (rule.size_min.unwrap_or(0)..=rule.size_max.unwrap_or(u64::MAX)).contains(&size));
+        let fitting = catalog
+            .rules
+            .iter()
+            .enumerate()
+            .filter(|&(index, _)| self.rules >> index & 1 == 1)
+            .map(|(_, rule)| rule);
+        let mut sized = fitting.filter(|(rule, _)| {
+            (rule.size_min.unwrap_or(0)..=rule.size_max.unwrap_or(u64::MAX)).contains(&size)
+        });
         sized.next().map_or(self.policy, |&(_, policy)| policy)
     }
 }
@@ -82,16 +93,25 @@ impl Pool {
             return Ok(inherited);
         }
         let catalog = self.catalog();
-        let mut inherited = Inherited { epoch, policy: catalog.policy, rules: 0, redundancy: catalog.redundancy, pin: None };
+        let mut inherited =
+            Inherited { epoch, policy: catalog.policy, rules: 0, redundancy: catalog.redundancy, pin: None };
         if catalog.has_settings || !catalog.rules.is_empty() {
             let (own, hint) = (Own::of(file.index(), file.id.number)?, hint_in(file.index(), file.id)?);
             inherited = self.passed_down(hint.as_ref().map(|hint| hint.parent), inherited)?.with(own);
             let name = String::from_utf8_lossy(hint.as_ref().map_or(&[][..], |hint| &hint.name));
-            let fits = |names: &[String]| names.is_empty() || names.iter().any(|pattern| WildMatch::new_case_insensitive(pattern).matches(&name));
-            let fitting = catalog.rules.iter().enumerate().filter(|(_, (rule, _))| own.policy.is_none() && fits(&rule.names));
+            let fits = |names: &[String]| {
+                names.is_empty()
+                    || names.iter().any(|pattern| WildMatch::new_case_insensitive(pattern).matches(&name))
+            };
+            let fitting = catalog
+                .rules
+                .iter()
+                .enumerate()
+                .filter(|(_, (rule, _))| own.policy.is_none() && fits(&rule.names));
             inherited.rules = fitting.fold(0, |rules, (index, _)| rules | 1 << index);
             // History does not get to hold on to the fast tier.
-            inherited.pin = inherited.pin.filter(|&tier| tier <= self.slowest() && !file.volume.record.lock().snapshot);
+            inherited.pin =
+                inherited.pin.filter(|&tier| tier <= self.slowest() && !file.volume.record.lock().snapshot);
         }
         Ok(*cached.insert(inherited))
     }
@@ -101,7 +121,9 @@ impl Pool {
         let mut below = Vec::new();
         let mut inherited = defaults;
         while let Some(id) = directory.filter(|_| below.len() < DEPTH_MAX) {
-            if let Some(known) = self.tiering.directories.get(&id).filter(|known| known.epoch == defaults.epoch) {
+            if let Some(known) =
+                self.tiering.directories.get(&id).filter(|known| known.epoch == defaults.epoch)
+            {
                 inherited = known;
                 break;
             }
@@ -117,7 +139,12 @@ impl Pool {
     }
 
     /// Runs `change`, which may alter what `file` inherits, and sets in motion what follows from that.
-    pub(crate) fn resettle(&self, file: &OpenFile, record: &Record, change: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(crate) fn resettle(
+        &self,
+        file: &OpenFile,
+        record: &Record,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         let before = self.inherited(file)?;
         change()?;
         *file.inherited.lock() = None;

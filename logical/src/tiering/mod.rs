@@ -1,6 +1,7 @@
 //! Who decides where data lives, and who carries it there.
 
 mod catalog;
+mod fallback;
 mod host;
 mod inherit;
 mod mover;
@@ -18,10 +19,11 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use catalog::{Catalog, check_redundancy};
 pub(crate) use inherit::{Inherited, Own};
-pub(crate) use relocate::{Goal, Move};
 pub use mover::Moved;
 pub(crate) use mover::Patience;
+pub(crate) use relocate::{Goal, Move};
 pub use traffic::Tap;
+pub(crate) use traffic::describe;
 
 use crate::index::{SteadyCache, steady_cache};
 

@@ -40,7 +40,8 @@ pub(crate) struct Patience {
 impl Patience {
     /// After `NoSpace`: whether a checkpoint is on its way, and few have come and gone in vain.
     pub(crate) fn lasts(&mut self, pool: &Pool) -> bool {
-        let (open, committed) = (pool.flags.open_number.load(SeqCst), pool.flags.committed_number.load(SeqCst));
+        let (open, committed) =
+            (pool.flags.open_number.load(SeqCst), pool.flags.committed_number.load(SeqCst));
         pool.flags.awaited.load(SeqCst) && committed < *self.since_checkpoint.get_or_insert(open) + 3
     }
 }
@@ -118,7 +119,15 @@ impl Pool {
         }
         queue.length.fetch_add(1, Relaxed);
         let (proposal, rest) = (proposal.clone(), blocks_of(&proposal.range));
-        queue.waiting.lock().push_back(Queued { policy, proposal, rest, copied_bytes: 0, incomplete: false, patience: Patience::default(), flow });
+        queue.waiting.lock().push_back(Queued {
+            policy,
+            proposal,
+            rest,
+            copied_bytes: 0,
+            incomplete: false,
+            patience: Patience::default(),
+            flow,
+        });
         Ok(())
     }
 
@@ -131,7 +140,11 @@ impl Pool {
         let volume = self.volume(file.volume).map_err(|_| Refusal::Gone)?;
         let record = volume.index.record(file.number).map_err(|_| Refusal::Failed)?.ok_or(Refusal::Gone)?;
         let mut flow = [0; TIERS_MAX];
-        for span in volume.index.spans(file.number, blocks_of(range), ESTIMATED_SPANS_MAX).map_err(|_| Refusal::Failed)? {
+        for span in volume
+            .index
+            .spans(file.number, blocks_of(range), ESTIMATED_SPANS_MAX)
+            .map_err(|_| Refusal::Failed)?
+        {
             let (held, bytes) = (record.tiers(span.holding.current()), byte_count(&span.blocks) as i64);
             if !held.is_empty() && !held.contains(action.tier()) {
                 flow[action.tier().index()] += bytes;
@@ -146,7 +159,9 @@ impl Pool {
     /// One bounded step of the mover: about a mebibyte of copying, or a tick of the policies.
     pub fn step_mover(&self) -> Progress {
         let queue = &self.tiering.queue;
-        let Some(mut driver) = queue.driver.try_lock().filter(|_| self.halted.get().is_none()) else { return Progress::Idle };
+        let Some(mut driver) = queue.driver.try_lock().filter(|_| self.halted.get().is_none()) else {
+            return Progress::Idle;
+        };
         let now = self.options.clock.now();
         if queue.paused.load(Relaxed) {
             return Progress::Idle;
@@ -161,7 +176,11 @@ impl Pool {
         let mut progress = Progress::Idle;
         for _ in 0..FREE_MOVES_MAX {
             let ready = driver.not_before <= now + TICK;
-            let Some(mut queued) = ready.then(|| driver.current.take().or_else(|| queue.waiting.lock().pop_front())).flatten() else { break };
+            let Some(mut queued) =
+                ready.then(|| driver.current.take().or_else(|| queue.waiting.lock().pop_front())).flatten()
+            else {
+                break;
+            };
             let copied_before = queued.copied_bytes;
             let outcome = self.advance(&mut queued);
             let copied_bytes = queued.copied_bytes - copied_before;
@@ -179,7 +198,10 @@ impl Pool {
             }
             progress = Progress::Worked;
             if copied_bytes > 0 {
-                let cost = self.options.move_bytes_per_s.map_or(0.0, |rate| copied_bytes as f64 / rate.max(1) as f64);
+                let cost = self
+                    .options
+                    .move_bytes_per_s
+                    .map_or(0.0, |rate| copied_bytes as f64 / rate.max(1) as f64);
                 driver.not_before = driver.not_before.max(now) + Duration::from_secs_f64(cost);
                 break;
             }
@@ -192,7 +214,11 @@ impl Pool {
         let file = self.file(queued.proposal.file).map_err(|_| Refusal::Gone)?;
         let view = |file: &crate::open_files::OpenFile| {
             let state = file.state.read();
-            let record = state.record.as_ref().filter(|record| record.file_type == FileType::Data).ok_or(Refusal::Gone)?;
+            let record = state
+                .record
+                .as_ref()
+                .filter(|record| record.file_type == FileType::Data)
+                .ok_or(Refusal::Gone)?;
             match self.governor(file, record) {
                 Some(policy) if policy == queued.policy => Ok(record.view(file.id)),
                 Some(_) => Err(Refusal::Gone),
@@ -204,7 +230,8 @@ impl Pool {
         if incoming_bytes > 0 && !self.tier_can_take(action.tier(), incoming_bytes) {
             return Err(Refusal::NoSpace);
         }
-        let step = match self.relocate(&file, queued.rest.clone(), Move { goal: Goal::Place(action), reason }) {
+        let step = match self.relocate(&file, queued.rest.clone(), Move { goal: Goal::Place(action), reason })
+        {
             Ok(step) => step,
             Err(Error::NoSpace) if queued.patience.lasts(self) => return Ok(Advance::Waiting),
             Err(Error::NoSpace) => return Err(Refusal::NoSpace),
@@ -223,7 +250,8 @@ impl Pool {
     fn tier_can_take(&self, tier: Tier, bytes: u64) -> bool {
         let members = self.members();
         let spaces = members.in_tier(tier).filter(|member| member.takes_data()).map(|member| member.space());
-        let kept = |space: &crate::members::Room| if tier == members.slowest { 0 } else { space.slack_bytes() / 2 };
+        let kept =
+            |space: &crate::members::Room| if tier == members.slowest { 0 } else { space.slack_bytes() / 2 };
         spaces.map(|space| space.eventual_bytes().saturating_sub(kept(&space))).sum::<u64>() >= bytes
     }
 
@@ -256,14 +284,23 @@ impl Pool {
         } else if pin.zip(tier).is_some_and(|(pin, tier)| pin != tier) {
             return Err(PoolError::Pinned);
         }
-        let reason = if pin.is_some() { "pinned" } else if tier.is_some() { "moved by hand" } else { "converted" };
+        let reason = if pin.is_some() {
+            "pinned"
+        } else if tier.is_some() {
+            "moved by hand"
+        } else {
+            "converted"
+        };
         let goal = tier.map_or(Goal::Conform, |tier| Goal::Place(Action::Move(tier)));
-        let step = self.relocate_or_make_room(&file, offset / BLOCK_BYTES..ALL_BLOCKS.end, Move { goal, reason })?;
+        let step =
+            self.relocate_or_make_room(&file, offset / BLOCK_BYTES..ALL_BLOCKS.end, Move { goal, reason })?;
         if step.unreadable {
             return Err(Error::Lost { file: file.id, offset }.into());
         }
         let state = file.state.read();
-        if let Some((tier, policy)) = tier.zip(self.governor(&file, state.record()?)).filter(|_| step.next.is_none()) {
+        if let Some((tier, policy)) =
+            tier.zip(self.governor(&file, state.record()?)).filter(|_| step.next.is_none())
+        {
             let proposal = Proposal::new(file.id, Action::Move(tier), reason);
             self.notify(policy, &Event::done(proposal, state.record()?.view(file.id), step.copied_bytes));
         }

@@ -64,34 +64,57 @@ impl Edit<'_> {
         let members = &self.io.members;
         let fill = |used: u64, capacity: u64| used as f64 / capacity.max(1) as f64;
         let excess = |member: &crate::members::Member| {
-            let peers = members.in_tier(member.tier).filter(|peer| peer.takes_data()).map(|peer| peer.space());
-            let (used, capacity) = peers.fold((0, 0), |(used, all), space| (used + space.used_bytes(), all + space.capacity_bytes));
+            let peers =
+                members.in_tier(member.tier).filter(|peer| peer.takes_data()).map(|peer| peer.space());
+            let (used, capacity) = peers
+                .fold((0, 0), |(used, all), space| (used + space.used_bytes(), all + space.capacity_bytes));
             fill(member.space().used_bytes(), member.space().capacity_bytes) - fill(used, capacity)
         };
         let holds = |id| self.record.copies(holding.current()).any(|copy| copy.layout.members[..] == [id]);
-        let fullest = members.iter().filter(|member| holds(member.id) && excess(member) > 0.01).max_by(|a, b| excess(a).total_cmp(&excess(b)));
+        let fullest = members
+            .iter()
+            .filter(|member| holds(member.id) && excess(member) > 0.01)
+            .max_by(|a, b| excess(a).total_cmp(&excess(b)));
         let Some(fullest) = fullest else { return Vec::new() };
         let others = members.iter().filter(|member| !holds(member.id) && excess(member) >= 0.0);
         others.chain([fullest]).map(|member| member.id).collect()
     }
 
     /// What has to happen to the start of `span`, if anything.
-    fn task(&self, span: &Span, goal: Goal, redundancy: Redundancy, pin: Option<Tier>) -> Result<Option<Task>> {
+    fn task(
+        &self,
+        span: &Span,
+        goal: Goal,
+        redundancy: Redundancy,
+        pin: Option<Tier>,
+    ) -> Result<Option<Task>> {
         let (members, current) = (&self.io.members, span.holding.current());
         let held = self.record.tiers(current);
         // A device that is only absent may come back, so its copies are left as they are.
-        let waits = |id: &MemberId| members.by_id(*id).is_some_and(|member| member.online().is_none() && !member.duties().draining);
+        let waits = |id: &MemberId| {
+            members.by_id(*id).is_some_and(|member| member.online().is_none() && !member.duties().draining)
+        };
         let (tiers, required) = match (goal, pin) {
             _ if !matches!(span.holding, Holding::Copies { .. }) => return Ok(None),
             (Goal::Place(Action::Copy(tier)), _) => (held.with(tier), Some(tier)),
             (Goal::Place(action), _) => (action.tier().into(), Some(action.tier())),
-            _ if self.record.copies(current).any(|copy| copy.layout.members.iter().any(waits)) => return Ok(None),
+            _ if self.record.copies(current).any(|copy| copy.layout.members.iter().any(waits)) => {
+                return Ok(None);
+            }
             (_, Some(tier)) if tier == members.slowest => (tier.into(), Some(tier)),
-            (_, Some(tier)) => (held.iter().filter(|&held| held > tier).collect::<TierSet>().with(tier), Some(tier)),
+            (_, Some(tier)) => {
+                (held.iter().filter(|&held| held > tier).collect::<TierSet>().with(tier), Some(tier))
+            }
             (_, None) => (held, None),
         };
         let length = span.blocks.end - span.blocks.start;
-        let demand = Demand { redundancy, tiers, blocks: length.min(STEP_BLOCKS), have: current, favoured: span.holding.named() };
+        let demand = Demand {
+            redundancy,
+            tiers,
+            blocks: length.min(STEP_BLOCKS),
+            have: current,
+            favoured: span.holding.named(),
+        };
         let needed = Some(redundancy.tolerance()).min(self.tolerance(current));
         let acceptable = |plan: &Plan| {
             let reaches = required.is_none_or(|tier| plan.iter().any(|layout| layout.tier == tier));
@@ -103,7 +126,9 @@ impl Edit<'_> {
         if goal == Goal::Rebalance {
             let overfull = self.overfull(span.holding);
             let evener = crate::placement::Planner { excluded: &overfull, ..planner }.plan(&demand);
-            let shape = |plan: &Plan| plan.iter().map(|layout| (layout.tier, layout.members.len())).collect::<Vec<_>>();
+            let shape = |plan: &Plan| {
+                plan.iter().map(|layout| (layout.tier, layout.members.len())).collect::<Vec<_>>()
+            };
             plan = if shape(&evener) == shape(&plan) { evener } else { plan };
         }
         if !acceptable(&plan) {
@@ -122,7 +147,9 @@ impl Edit<'_> {
 
     /// The copies of the plan that do not have the data yet.
     fn missing(&self, task: &Task) -> Plan {
-        let has = |layout: &Layout| self.slot_of(layout).is_some_and(|slot| task.span.holding.current().contains(slot));
+        let has = |layout: &Layout| {
+            self.slot_of(layout).is_some_and(|slot| task.span.holding.current().contains(slot))
+        };
         task.plan.iter().filter(|layout| !has(layout)).cloned().collect()
     }
 
@@ -130,7 +157,8 @@ impl Edit<'_> {
     fn outcome(&self, task: &Task) -> Holding {
         let current: Slots = task.plan.iter().filter_map(|layout| self.slot_of(layout)).collect();
         let slowest = self.record.tiers(current).slowest();
-        let leaving = |id: &MemberId| self.io.members.by_id(*id).is_none_or(|member| member.duties().draining);
+        let leaving =
+            |id: &MemberId| self.io.members.by_id(*id).is_none_or(|member| member.duties().draining);
         let behind = self.record.copies(task.span.holding.behind().minus(current)).filter(|copy| {
             task.keeps_behind && Some(copy.layout.tier) > slowest && !copy.layout.members.iter().any(leaving)
         });
@@ -141,17 +169,29 @@ impl Edit<'_> {
     fn check_room(&self, task: &Task) -> Result<()> {
         let (missing, blocks) = (self.missing(task), task.span.blocks.end - task.span.blocks.start);
         let fits = missing.iter().all(|layout| self.planner(Margin::Open).fits(layout, blocks));
-        if missing.is_empty() || (fits && self.pool.has_room(&self.io.members, 0, blocks * BLOCK_BYTES * missing.len() as u64)) {
+        if missing.is_empty()
+            || (fits && self.pool.has_room(&self.io.members, 0, blocks * BLOCK_BYTES * missing.len() as u64))
+        {
             return Ok(());
         }
-        if self.io.members.iter().any(|member| member.space().pending_bytes >= byte_count(&task.span.blocks).min(256 << 10)) {
+        if self
+            .io
+            .members
+            .iter()
+            .any(|member| member.space().pending_bytes >= byte_count(&task.span.blocks).min(256 << 10))
+        {
             self.pool.await_checkpoint();
         }
         Err(Error::NoSpace)
     }
 
     /// Gives the span the copies of the plan, each made by `make` if it is missing.
-    fn carry_out(&mut self, task: &Task, reason: &str, mut make: impl FnMut(&mut Self, &Layout) -> Result<u8>) -> Result<()> {
+    fn carry_out(
+        &mut self,
+        task: &Task,
+        reason: &str,
+        mut make: impl FnMut(&mut Self, &Layout) -> Result<u8>,
+    ) -> Result<()> {
         let Span { blocks, holding } = task.span.clone();
         let mut made = Slots::NONE;
         for layout in self.missing(task) {
@@ -174,34 +214,49 @@ impl Edit<'_> {
     fn take_relatives_along(&self, task: &Task, bytes: &[u8], before: &Record, reason: &str) -> Result<()> {
         let (pool, blocks) = (self.pool, &task.span.blocks);
         let settings = pool.inherited(self.file)?;
-        let layouts = |record: &Record, holding: Holding| record.copies(holding.current()).map(|copy| copy.layout.clone()).collect::<Plan>();
+        let layouts = |record: &Record, holding: Holding| {
+            record.copies(holding.current()).map(|copy| copy.layout.clone()).collect::<Plan>()
+        };
         let source = layouts(before, task.span.holding);
         let mut compared = vec![(self.record.stamp, true)];
         for volume in pool.relatives(&self.file.volume) {
             let Ok(file) = pool.file(FileId::new(volume.id, self.file.id.number)) else { continue };
             // Out of the lock order, so it must not wait for long.
-            let Some(mut state) = file.state.try_write_for(Duration::from_millis(100)).filter(|state| state.record.is_some()) else { continue };
+            let Some(mut state) =
+                file.state.try_write_for(Duration::from_millis(100)).filter(|state| state.record.is_some())
+            else {
+                continue;
+            };
             let theirs = pool.inherited(&file)?;
-            if theirs.redundancy != settings.redundancy || theirs.pin.is_some_and(|pin| settings.pin != Some(pin)) {
+            if theirs.redundancy != settings.redundancy
+                || theirs.pin.is_some_and(|pin| settings.pin != Some(pin))
+            {
                 continue;
             }
             pool.edit(&file, &mut state, |edit| {
                 let [span] = &edit.spans(blocks.clone())?[..] else { return Ok(()) };
-                if span.blocks != *blocks || !layouts(&edit.record, span.holding).iter().any(|layout| source.contains(layout)) {
+                if span.blocks != *blocks
+                    || !layouts(&edit.record, span.holding).iter().any(|layout| source.contains(layout))
+                {
                     return Ok(());
                 }
                 let stamp = edit.record.stamp;
-                if !bytes.is_empty() && compared.len() <= COMPARISONS_MAX && compared.iter().all(|known| known.0 != stamp) {
+                if !bytes.is_empty()
+                    && compared.len() <= COMPARISONS_MAX
+                    && compared.iter().all(|known| known.0 != stamp)
+                {
                     let mut other = vec![0; bytes.len()];
                     compared.push((stamp, edit.read(blocks.start, &mut other).is_ok() && other == bytes));
                 }
-                let task = Task { span: span.clone(), plan: task.plan.clone(), keeps_behind: task.keeps_behind };
+                let task =
+                    Task { span: span.clone(), plan: task.plan.clone(), keeps_behind: task.keeps_behind };
                 if !compared.contains(&(stamp, true)) {
                     return Ok(());
                 }
                 let to_the_end = edit.record.size.max(self.record.size) <= blocks.end * BLOCK_BYTES;
                 edit.carry_out(&task, reason, |edit, layout| {
-                    let ours = self.slot_of(layout).and_then(|slot| self.record.copy(slot)).ok_or(Error::NoSpace)?;
+                    let ours =
+                        self.slot_of(layout).and_then(|slot| self.record.copy(slot)).ok_or(Error::NoSpace)?;
                     match edit.share_copy(self.reader().stored(ours), blocks, blocks.start, to_the_end)? {
                         Some(slot) => Ok(slot),
                         // It stays where it is, and keeps sharing with the other relatives.
@@ -224,7 +279,9 @@ impl Pool {
             edit.record.pinned = inherited.pin;
             let spans = edit.spans(blocks.clone())?;
             for span in &spans {
-                let Some(task) = edit.task(span, request.goal, inherited.redundancy, inherited.pin)? else { continue };
+                let Some(task) = edit.task(span, request.goal, inherited.redundancy, inherited.pin)? else {
+                    continue;
+                };
                 edit.check_room(&task)?;
                 if !edit.missing(&task).is_empty() {
                     return Ok(Some((task.span, edit.record.clone(), edit.changes().count)));
@@ -259,14 +316,26 @@ impl Pool {
 
     /// Plans again, since anything may have changed, and moves the start of `blocks`. Unless
     /// `bytes` is `fresh` it is read now, under the lock, so that a busy range moves too.
-    fn finish_step(&self, edit: &mut Edit<'_>, blocks: &Range<u64>, bytes: &mut [u8], fresh: bool, request: Move<'_>, step: &mut Step) -> Result<()> {
+    fn finish_step(
+        &self,
+        edit: &mut Edit<'_>,
+        blocks: &Range<u64>,
+        bytes: &mut [u8],
+        fresh: bool,
+        request: Move<'_>,
+        step: &mut Step,
+    ) -> Result<()> {
         let inherited = self.inherited(edit.file)?;
         let Some(span) = edit.spans(blocks.clone())?.first().cloned() else { return Ok(()) };
         step.next = Some(span.blocks.end);
-        let Some(mut task) = edit.task(&span, request.goal, inherited.redundancy, inherited.pin)? else { return Ok(()) };
+        let Some(mut task) = edit.task(&span, request.goal, inherited.redundancy, inherited.pin)? else {
+            return Ok(());
+        };
         edit.check_room(&task)?;
         let first = span.blocks.start;
-        while !fresh && let Err(error) = edit.read(first, &mut bytes[..byte_count(&task.span.blocks) as usize]) {
+        while !fresh
+            && let Err(error) = edit.read(first, &mut bytes[..byte_count(&task.span.blocks) as usize])
+        {
             let Error::Lost { offset, .. } = error else { return Err(error) };
             if offset / BLOCK_BYTES <= first {
                 let gone = edit.tolerance(edit.reader().sources(span.holding)).is_none();

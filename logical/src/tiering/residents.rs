@@ -64,13 +64,22 @@ impl Pool {
 
     /// Tells a file's policy of a batch of its ranges above the slowest tier, from `block` on:
     /// all, or those of one copy. Returns where to go on.
-    pub(super) fn introduce(&self, file: &OpenFile, record: &Record, block: u64, slot: Option<u8>) -> Result<Option<u64>> {
+    pub(super) fn introduce(
+        &self,
+        file: &OpenFile,
+        record: &Record,
+        block: u64,
+        slot: Option<u8>,
+    ) -> Result<Option<u64>> {
         let Some(policy) = self.governor(file, record) else { return Ok(None) };
         let spans = file.index().spans(file.id.number, block..ALL_BLOCKS.end, SPANS_BATCH)?;
         for Span { blocks, holding } in &spans {
             let first_fast = record.copies(holding.current()).find(|copy| copy.layout.tier != self.slowest());
             if first_fast.is_some_and(|copy| slot.is_none_or(|slot| slot == copy.slot)) {
-                self.notify(policy, &Event::resident(record.view(file.id), bytes_of(blocks), record.tiers(holding.current())));
+                self.notify(
+                    policy,
+                    &Event::resident(record.view(file.id), bytes_of(blocks), record.tiers(holding.current())),
+                );
             }
         }
         Ok(spans.last().map(|span| span.blocks.end).filter(|&end| end < ALL_BLOCKS.end))
@@ -83,7 +92,9 @@ impl Pool {
     /// Whether a tier stays over its capacity though the policies have had their chance.
     fn policies_seem_to_have_forgotten(&self, walk: &Introductions) -> bool {
         let pause = Duration::from_secs(2) + Duration::from_millis(walk.files.into());
-        if self.options.clock.now() < walk.ended_at + pause || self.tiering.traffic.requests() == walk.requests_then {
+        if self.options.clock.now() < walk.ended_at + pause
+            || self.tiering.traffic.requests() == walk.requests_then
+        {
             return false;
         }
         let view = self.view();
@@ -93,7 +104,9 @@ impl Pool {
     pub(crate) fn step_residents(&self) -> Progress {
         let residents = &self.tiering.residents;
         let Some(mut walk) = residents.introductions.try_lock() else { return Progress::Idle };
-        if walk.hand.is_none() && (residents.restart.swap(false, SeqCst) || self.policies_seem_to_have_forgotten(&walk)) {
+        if walk.hand.is_none()
+            && (residents.restart.swap(false, SeqCst) || self.policies_seem_to_have_forgotten(&walk))
+        {
             *walk = Introductions { hand: Some(Hand::default()), ..Introductions::default() };
         }
         let Some(mut hand) = walk.hand else { return Progress::Idle };
@@ -126,7 +139,9 @@ impl Pool {
         for _ in 0..SEARCHED_FILES_MAX {
             let mut moved = *hand;
             match self.next_resident(&mut moved) {
-                Some(Some((file, _))) => freed_bytes += self.shed_file(&file, FREED_BYTES - freed_bytes, reason, &choose)?,
+                Some(Some((file, _))) => {
+                    freed_bytes += self.shed_file(&file, FREED_BYTES - freed_bytes, reason, &choose)?
+                }
                 Some(None) => {}
                 None if std::mem::replace(&mut wrapped, true) => break,
                 None => moved = Hand::default(),
@@ -139,7 +154,13 @@ impl Pool {
         Ok(freed_bytes)
     }
 
-    fn shed_file(&self, file: &OpenFile, bytes: u64, reason: &'static str, choose: impl Fn(&Record, Holding) -> Option<Tier>) -> Result<u64> {
+    fn shed_file(
+        &self,
+        file: &OpenFile,
+        bytes: u64,
+        reason: &'static str,
+        choose: impl Fn(&Record, Holding) -> Option<Tier>,
+    ) -> Result<u64> {
         let Some(record) = file.state.read().record.clone() else { return Ok(0) };
         let Some(policy) = self.governor(file, &record) else { return Ok(0) };
         let mut freed_bytes = 0;
@@ -148,11 +169,16 @@ impl Pool {
             let Some(action) = choose(&record, holding).map(Action::Move) else { continue };
             let (mut next, before) = (Some(blocks.start), freed_bytes);
             while let Some(from) = next.filter(|_| freed_bytes < bytes) {
-                let Ok(step) = self.relocate(file, from..blocks.end, Move { goal: Goal::Place(action), reason }) else { break };
+                let Ok(step) =
+                    self.relocate(file, from..blocks.end, Move { goal: Goal::Place(action), reason })
+                else {
+                    break;
+                };
                 (next, freed_bytes) = (step.next, freed_bytes + step.copied_bytes + step.dropped_bytes);
             }
             if let Some(record) = file.state.read().record.as_ref().filter(|_| freed_bytes > before) {
-                let proposal = Proposal::new(file.id, action, reason).within(bytes_of(&(blocks.start..next.unwrap_or(blocks.end))));
+                let proposal = Proposal::new(file.id, action, reason)
+                    .within(bytes_of(&(blocks.start..next.unwrap_or(blocks.end))));
                 self.notify(policy, &Event::done(proposal, record.view(file.id), 0));
             }
             if freed_bytes >= bytes {
@@ -167,7 +193,9 @@ impl Pool {
         let reaped = (0..64).take_while(|_| self.step_modules() == Progress::Worked).count() > 0;
         let pending = || self.members().iter().map(|member| member.space().pending_bytes).sum::<u64>();
         if pending() < FREED_BYTES {
-            let surplus = |record: &Record, holding: Holding| record.tiers(holding.current()).slowest().filter(|_| holding.named().count() > 1);
+            let surplus = |record: &Record, holding: Holding| {
+                record.tiers(holding.current()).slowest().filter(|_| holding.named().count() > 1)
+            };
             self.shed("the pool was full", surplus)?;
         }
         // A lagging anchor holds room back as well.
@@ -180,11 +208,18 @@ impl Pool {
     }
 
     /// [`Self::relocate`], and if a pinned file finds its tier full, evicts others for the next try.
-    pub(crate) fn relocate_or_make_room(&self, file: &OpenFile, blocks: Range<u64>, request: Move<'_>) -> Result<Step> {
+    pub(crate) fn relocate_or_make_room(
+        &self,
+        file: &OpenFile,
+        blocks: Range<u64>,
+        request: Move<'_>,
+    ) -> Result<Step> {
         let result = self.relocate(file, blocks, request);
         let pin = self.inherited(file)?.pin.filter(|&tier| tier != self.slowest());
         if let (Err(Error::NoSpace), Some(tier), false) = (&result, pin, self.flags.awaited.load(SeqCst)) {
-            let evict = |record: &Record, holding: Holding| record.tiers(holding.current()).contains(tier).then_some(self.slowest());
+            let evict = |record: &Record, holding: Holding| {
+                record.tiers(holding.current()).contains(tier).then_some(self.slowest())
+            };
             if self.shed("made room for a pin", evict)? > 0 {
                 self.await_checkpoint();
             }

@@ -35,7 +35,9 @@ impl Stash {
             Some(replaced) => reads.bytes -= replaced.len(),
             None => reads.oldest_first.push_back(key),
         }
-        while reads.bytes > STASH_BYTES_MAX && let Some(oldest) = reads.oldest_first.pop_front() {
+        while reads.bytes > STASH_BYTES_MAX
+            && let Some(oldest) = reads.oldest_first.pop_front()
+        {
             reads.bytes -= reads.by_key.remove(&oldest).map_or(0, |bytes| bytes.len());
         }
     }
@@ -44,8 +46,16 @@ impl Stash {
     pub(super) fn fill(&self, file: FileId, stamp: u64, first: u64, mut buffer: &mut [u8]) -> u64 {
         let mut block = first;
         loop {
-            let found = self.0.lock().by_key.range((file, stamp, 0)..=(file, stamp, block)).next_back().map(|(key, bytes)| (key.2, bytes.clone()));
-            let rest = found.as_ref().and_then(|(start, bytes)| bytes.get(usize::try_from((block - start) * BLOCK_BYTES).ok()?..));
+            let found = self
+                .0
+                .lock()
+                .by_key
+                .range((file, stamp, 0)..=(file, stamp, block))
+                .next_back()
+                .map(|(key, bytes)| (key.2, bytes.clone()));
+            let rest = found
+                .as_ref()
+                .and_then(|(start, bytes)| bytes.get(usize::try_from((block - start) * BLOCK_BYTES).ok()?..));
             let rest = rest.unwrap_or_default();
             match buffer.split_off_mut(..rest.len().min(buffer.len())) {
                 Some(part) if !part.is_empty() => {

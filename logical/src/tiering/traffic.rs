@@ -1,16 +1,17 @@
 //! Counts requests, and shows them to the policy, the tap and `top`.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use loris_interface::{DeviceKind, FileId};
+use loris_interface::{BLOCK_BYTES, DeviceKind, FileId};
 use parking_lot::{Mutex, RwLock};
 
 use crate::Pool;
-use crate::index::ranges::{Span, byte_count, bytes_of};
+use crate::index::ranges::{Slots, Span, blocks_of, byte_count, bytes_of};
 use crate::index::record::Record;
 use crate::open_files::OpenFile;
 use crate::plugin::{Access, AccessKind, PoolView, TIERS_MAX, Tier, TierSet, TierView};
@@ -74,7 +75,8 @@ impl Traffic {
         for (range, tiers) in &access.parts {
             for tier in tiers.iter().take(if read { 1 } else { TIERS_MAX }) {
                 let traffic = &self.tiers[tier.index()];
-                if read { &traffic.read_bytes } else { &traffic.written_bytes }.fetch_add(range.end - range.start, Relaxed);
+                if read { &traffic.read_bytes } else { &traffic.written_bytes }
+                    .fetch_add(range.end - range.start, Relaxed);
                 traffic.last_nanoseconds.fetch_max(now.as_nanos() as u64, Relaxed);
                 served = served.with(tier);
             }
@@ -91,32 +93,57 @@ impl Traffic {
     }
 }
 
-impl Pool {
-    /// Reports a request that has been served. For a read, `bytes` is what was read.
-    pub(crate) fn observe(&self, file: &OpenFile, record: &Record, kind: AccessKind, spans: &[Span], started: Duration, bytes: &[u8]) {
-        let (Some(first), Some(last)) = (spans.first(), spans.last()) else { return };
-        let now = self.options.clock.now();
-        let blocks = first.blocks.start..last.blocks.end;
-        let mut access = Access::default();
-        (access.file, access.kind, access.range) = (record.view(file.id), kind, bytes_of(&blocks));
-        (access.time, access.latency) = (started, now.saturating_sub(started));
-        for span in spans.iter().filter(|span| span.holding.is_data()) {
-            let (range, tiers) = (bytes_of(&span.blocks), record.tiers(span.holding.current()));
-            match access.parts.last_mut().filter(|last| (last.0.end, last.1) == (range.start, tiers)) {
-                Some(last) => last.0.end = range.end,
-                None => access.parts.push((range, tiers)),
-            }
+/// A request for `spans`, as a policy sees it.
+pub(crate) fn describe(
+    file: FileId,
+    record: &Record,
+    kind: AccessKind,
+    spans: &[Span],
+    time: Duration,
+) -> Access {
+    let mut access = Access::default();
+    (access.file, access.kind, access.time) = (record.view(file), kind, time);
+    if let Some((first, last)) = spans.first().zip(spans.last()) {
+        access.range = bytes_of(&(first.blocks.start..last.blocks.end));
+    }
+    for span in spans.iter().filter(|span| span.holding.current() != Slots::NONE) {
+        let (range, tiers) = (bytes_of(&span.blocks), record.tiers(span.holding.current()));
+        match access.parts.last_mut().filter(|last| (last.0.end, last.1) == (range.start, tiers)) {
+            Some(last) => last.0.end = range.end,
+            None => access.parts.push((range, tiers)),
         }
+    }
+    access
+}
+
+impl Pool {
+    /// The blocks that the policy would have a read fetch, if they are more than it asks for.
+    pub(crate) fn read_around(&self, file: &OpenFile, record: &Record, read: &Access) -> Option<Range<u64>> {
+        let policy = (!read.is_on(Tier::FASTEST)).then(|| self.governor(file, record))??;
+        let view = self.view();
+        let wanted = self.call(policy, |policy| policy.read_around(read, &view));
+        let blocks = blocks_of(&(wanted.start..wanted.end.min(record.size)));
+        let fetched = bytes_of(&blocks);
+        let wider =
+            fetched.start <= read.range.start && read.range.end <= fetched.end && fetched != read.range;
+        (wider && byte_count(&blocks) <= Access::FETCHED_BYTES_MAX).then_some(blocks)
+    }
+
+    /// Reports a request that has been served. For a read, `bytes` is all that was fetched.
+    pub(crate) fn observe(&self, file: &OpenFile, record: &Record, mut access: Access, bytes: &[u8]) {
         if access.parts.is_empty() {
             return;
         }
+        let now = self.options.clock.now();
+        access.latency = now.saturating_sub(access.time);
         let served = self.tiering.traffic.count(&access, now);
         if let Some(tap) = &*self.tiering.traffic.tap.read() {
             tap(&access);
         }
         let Some(policy) = self.governor(file, record) else { return };
-        if bytes.len() as u64 == byte_count(&blocks) && served != TierSet::from(Tier::FASTEST) {
-            self.tiering.stash.keep(file.id, record.stamp, blocks.start, bytes);
+        if !bytes.is_empty() && served != TierSet::from(Tier::FASTEST) {
+            let start = if access.fetched.is_empty() { access.range.start } else { access.fetched.start };
+            self.tiering.stash.keep(file.id, record.stamp, start / BLOCK_BYTES, bytes);
         }
         if self.consult(policy, |policy, view, proposals| policy.observe(&access, view, proposals)) {
             self.options.clock.ring();
@@ -130,7 +157,9 @@ impl Pool {
         (view.now, view.wall_seconds) = (self.options.clock.now(), self.options.clock.wall().seconds);
         for tier in (0..=members.slowest.0).map(Tier) {
             let mut seen = TierView::default();
-            for (member, module) in members.online().filter(|(member, _)| member.tier == tier && member.takes_data()) {
+            for (member, module) in
+                members.online().filter(|(member, _)| member.tier == tier && member.takes_data())
+            {
                 let (space, stats) = (member.space(), module.stats());
                 let slack_bytes = if tier == members.slowest { 0 } else { space.slack_bytes() };
                 seen.capacity_bytes += space.usable_bytes().saturating_sub(slack_bytes);

@@ -32,24 +32,40 @@ impl Pool {
                 report(Problem { file, ..problem });
             })?;
             if let Err(error) = self.check_for_strays(member, module, report) {
-                report(Problem { file: None, message: format!("the files of {} cannot be listed: {error}", member.name) });
+                report(Problem {
+                    file: None,
+                    message: format!("the files of {} cannot be listed: {error}", member.name),
+                });
             }
         }
-        let mut report_index = |name: String, index: &Index, rest: Result<Fault>| {
-            let copies = || index.check().and_then(|()| self.check_metadata(index.file, 0..index.stored_pages().into()));
+        let report_index = |name: String, index: &Index, rest: Result<Fault>| {
+            let copies = || {
+                index.check().and_then(|()| self.check_metadata(index.file, 0..index.stored_pages().into()))
+            };
             let found = rest.and_then(|found| found.map_or_else(copies, fault));
-            found.unwrap_or_else(|error| Some(format!("cannot be read: {error}"))).map(|text| Problem { file: None, message: format!("{name} {text}") })
+            found
+                .unwrap_or_else(|error| Some(format!("cannot be read: {error}")))
+                .map(|text| Problem { file: None, message: format!("{name} {text}") })
         };
-        report_index("the meta index".to_owned(), &self.meta_index, Ok(None)).into_iter().for_each(&mut *report);
+        report_index("the meta index".to_owned(), &self.meta_index, Ok(None))
+            .into_iter()
+            .for_each(&mut *report);
         for volume in self.all_volumes() {
             let files = self.check_volume(&volume, report);
-            report_index(format!("the index of volume {}", volume.id), &volume.index, files).into_iter().for_each(&mut *report);
+            report_index(format!("the index of volume {}", volume.id), &volume.index, files)
+                .into_iter()
+                .for_each(&mut *report);
         }
         Ok(())
     }
 
     /// Looks for physical files that no placement names.
-    fn check_for_strays(&self, member: &Member, module: &dyn Module, report: &mut dyn FnMut(Problem)) -> Result<()> {
+    fn check_for_strays(
+        &self,
+        member: &Member,
+        module: &dyn Module,
+        report: &mut dyn FnMut(Problem),
+    ) -> Result<()> {
         let mut start = Some(FileId::default()).filter(|_| !member.duties().littered);
         while let Some(from) = start {
             let files = module.list(from, BATCH)?;
@@ -58,14 +74,30 @@ impl Pool {
                 let record = || self.volume(file.volume).and_then(|volume| volume.index.record(file.number));
                 let named = match slot {
                     _ if file.volume == SYSTEM_VOLUME || file.number.0 == 0 => true,
-                    METADATA_SLOT => self.shelf.metadata.is_in_backlog(stored, 0) || record().is_ok_and(|record| record.is_some()),
-                    _ => record().is_ok_and(|record| record.as_ref().and_then(|record| record.copy(slot)).is_some_and(|copy| copy.layout.members.contains(&member.id))),
+                    METADATA_SLOT => {
+                        self.shelf.metadata.is_in_backlog(stored, 0)
+                            || record().is_ok_and(|record| record.is_some())
+                    }
+                    _ => record().is_ok_and(|record| {
+                        record
+                            .as_ref()
+                            .and_then(|record| record.copy(slot))
+                            .is_some_and(|copy| copy.layout.members.contains(&member.id))
+                    }),
                 };
                 if !named {
-                    report(Problem { file: Some(file), message: format!("{} holds a copy of file {file} that its placement does not name", member.name) });
+                    report(Problem {
+                        file: Some(file),
+                        message: format!(
+                            "{} holds a copy of file {file} that its placement does not name",
+                            member.name
+                        ),
+                    });
                 }
             }
-            let after = |&(last, _): &(FileId, _)| Some(FileId::new(last.volume, FileNumber(last.number.0.checked_add(1)?)));
+            let after = |&(last, _): &(FileId, _)| {
+                Some(FileId::new(last.volume, FileNumber(last.number.0.checked_add(1)?)))
+            };
             start = files.last().filter(|_| files.len() == BATCH).and_then(after);
         }
         Ok(())
@@ -92,7 +124,10 @@ impl Pool {
             }
             match numbers.last() {
                 Some(last) if numbers.len() == BATCH => start = FileNumber(last.0 + 1),
-                _ => return Ok((totals != stated.totals).then(|| "does not add up to the volume's totals".to_owned())),
+                _ => {
+                    return Ok((totals != stated.totals)
+                        .then(|| "does not add up to the volume's totals".to_owned()));
+                }
             }
         }
     }
@@ -108,8 +143,12 @@ impl Pool {
             counted.count(span.holding, (span.blocks.end - span.blocks.start) as i64);
             let found = match (span.holding, record.file_type) {
                 (Holding::Hole | Holding::Reserved, _) => None,
-                _ if span.blocks.end > record.size.div_ceil(BLOCK_BYTES) => Some("has data beyond its end".to_owned()),
-                (Holding::Metadata, FileType::Metadata) => self.check_metadata(physical(file, METADATA_SLOT), span.blocks.clone())?,
+                _ if span.blocks.end > record.size.div_ceil(BLOCK_BYTES) => {
+                    Some("has data beyond its end".to_owned())
+                }
+                (Holding::Metadata, FileType::Metadata) => {
+                    self.check_metadata(physical(file, METADATA_SLOT), span.blocks.clone())?
+                }
                 (Holding::Copies { .. }, FileType::Data) => self.check_copies(&reader, &span)?,
                 _ => Some("is placed as a file of the other type".to_owned()),
             };
@@ -125,11 +164,15 @@ impl Pool {
         for block in blocks {
             let page = self.shelf.metadata.read(&members, stored, block)?;
             let anchors = members.anchors().filter(|_| !self.shelf.metadata.is_in_backlog(stored, block));
-            for (member, module) in members.fast().chain(anchors).filter(|(member, _)| !member.duties().filling) {
+            for (member, module) in
+                members.fast().chain(anchors).filter(|(member, _)| !member.duties().filling)
+            {
                 // A block that cannot be read at all has been reported by its device.
                 match read_block(module, stored, block) {
                     Ok(Some(held)) if held != page => return fault(format!("differs on {}", member.name)),
-                    Ok(None) if member.duties().anchor => return fault(format!("is incomplete on {}", member.name)),
+                    Ok(None) if member.duties().anchor => {
+                        return fault(format!("is incomplete on {}", member.name));
+                    }
                     _ => {}
                 }
             }
@@ -142,15 +185,24 @@ impl Pool {
         if record.copies(holding.named()).count() != holding.current().count() + holding.behind().count() {
             return fault("names a copy that it does not have");
         }
-        if crate::placement::tolerance(record.copies(reader.sources(*holding)).map(|copy| &copy.layout), &io.members).is_none() {
+        if crate::placement::tolerance(
+            record.copies(reader.sources(*holding)).map(|copy| &copy.layout),
+            &io.members,
+        )
+        .is_none()
+        {
             return fault("has no copy on a working device");
         }
         for copy in record.copies(holding.named()) {
             for (id, piece) in copy.layout.pieces(blocks.clone()) {
-                let Some((member, module)) = io.members.online().find(|(member, _)| member.id == id) else { continue };
+                let Some((member, module)) = io.members.online().find(|(member, _)| member.id == id) else {
+                    continue;
+                };
                 match module.next_data(reader.stored(copy).physical, bytes_of(&piece)) {
                     Ok(Some(held)) if held == bytes_of(&piece) => {}
-                    Ok(_) | Err(Error::NoFile(_)) => return fault(format!("is placed on {}, which does not have the data", member.name)),
+                    Ok(_) | Err(Error::NoFile(_)) => {
+                        return fault(format!("is placed on {}, which does not have the data", member.name));
+                    }
                     Err(error) => return Err(error),
                 }
                 if copy.layout.parity > 0 && !io.parity_agrees(reader.stored(copy), &piece).unwrap_or(true) {
@@ -158,9 +210,12 @@ impl Pool {
                 }
             }
         }
-        for start in blocks.clone().step_by(COMPARED_BLOCKS as usize).take_while(|_| holding.current().count() > 1) {
+        for start in
+            blocks.clone().step_by(COMPARED_BLOCKS as usize).take_while(|_| holding.current().count() > 1)
+        {
             let read = |copy| {
-                let mut bytes = vec![0; byte_count(&(start..blocks.end.min(start + COMPARED_BLOCKS))) as usize];
+                let mut bytes =
+                    vec![0; byte_count(&(start..blocks.end.min(start + COMPARED_BLOCKS))) as usize];
                 io.read_plain(reader.stored(copy), start, &mut bytes).ok().map(|()| bytes)
             };
             let mut versions = record.copies(holding.current()).filter_map(read);

@@ -17,7 +17,9 @@ impl Pool {
     /// How many of the devices that `count` each tier has.
     pub(crate) fn tier_sizes(&self, counts: impl Fn(&Member) -> bool) -> Vec<usize> {
         let members = self.members();
-        (0..=members.slowest.0).map(|rank| members.in_tier(Tier(rank)).filter(|member| counts(member)).count()).collect()
+        (0..=members.slowest.0)
+            .map(|rank| members.in_tier(Tier(rank)).filter(|member| counts(member)).count())
+            .collect()
     }
 
     /// Adds a freshly formatted module to a tier. With `rebalance`, the sweep evens out the tier.
@@ -38,9 +40,15 @@ impl Pool {
         let stays = |member: &Member| member.takes_data() && member.id != leaving.id;
         let sizes = self.tier_sizes(stays);
         if sizes.last() == Some(&0) {
-            return Err(PoolError::Invalid("the slowest tier would have no working device left: replace this one instead"));
+            return Err(PoolError::Invalid(
+                "the slowest tier would have no working device left: replace this one instead",
+            ));
         }
-        let redundancies = self.catalog().all_redundancies().filter(|redundancy| redundancy.tolerance() > 0).collect::<Vec<_>>();
+        let redundancies = self
+            .catalog()
+            .all_redundancies()
+            .filter(|redundancy| redundancy.tolerance() > 0)
+            .collect::<Vec<_>>();
         redundancies.into_iter().try_for_each(|redundancy| check_redundancy(redundancy, &sizes))?;
         self.check_fit(&leaving, None)?;
         leaving.standing.write().duties.draining = true;
@@ -70,15 +78,26 @@ impl Pool {
 
     fn check_fit(&self, leaving: &Member, joining: Option<&Arc<Member>>) -> Result<(), PoolError> {
         let members = self.members();
-        let others = || members.iter().filter(|member| member.takes_data() && member.id != leaving.id).chain(joining).map(|member| member.space());
+        let others = || {
+            members
+                .iter()
+                .filter(|member| member.takes_data() && member.id != leaving.id)
+                .chain(joining)
+                .map(|member| member.space())
+        };
         let held_bytes = leaving.space().used_bytes();
         let mut room_bytes = others().map(|space| space.eventual_bytes()).sum::<u64>();
         if let Redundancy::Mirror { copies } = self.catalog().redundancy {
             // Room on a device that has the other copy is no use.
-            let all = room_for_copies(others().map(|space| space.usable_bytes()), copies.into()) * u64::from(copies);
+            let all = room_for_copies(others().map(|space| space.usable_bytes()), copies.into())
+                * u64::from(copies);
             room_bytes = room_bytes.min(all.saturating_sub(others().map(|space| space.used_bytes()).sum()));
         }
-        if held_bytes <= room_bytes { Ok(()) } else { Err(PoolError::WouldNotFit { device: leaving.name.clone(), held_bytes, room_bytes }) }
+        if held_bytes <= room_bytes {
+            Ok(())
+        } else {
+            Err(PoolError::WouldNotFit { device: leaving.name.clone(), held_bytes, room_bytes })
+        }
     }
 
     /// The caller holds the gate alone.
@@ -87,7 +106,8 @@ impl Pool {
         let members = self.members();
         let identity = module.identity();
         let id = MemberId(self.checkpoints.lock().last_member.saturating_add(1));
-        if identity.pool != self.id() || self.member(identity.device).is_ok() || !module.volumes()?.is_empty() {
+        if identity.pool != self.id() || self.member(identity.device).is_ok() || !module.volumes()?.is_empty()
+        {
             return Err(PoolError::Invalid("the device was not freshly formatted for this pool"));
         } else if members.len() >= MEMBERS_MAX || id == MemberId::NONE {
             return Err(PoolError::Invalid("a pool has at most 48 devices"));
@@ -98,7 +118,8 @@ impl Pool {
         let member = new_member(id, tier, module);
         member.standing.write().duties.filling = tier != members.slowest;
         self.checkpoints.lock().last_member = id.0;
-        *self.shelf.members.write() = Members::new(members.iter().cloned().chain([member]).collect(), members.slowest);
+        *self.shelf.members.write() =
+            Members::new(members.iter().cloned().chain([member]).collect(), members.slowest);
         Ok(())
     }
 
@@ -120,16 +141,23 @@ impl Pool {
         // So that the filled devices hold everything before any other is let go.
         self.or_halt(self.catch_up())?;
         let members = self.members();
-        for (member, _) in members.online().filter(|(member, _)| !pass.unfilled && pass.filling.contains(&member.id)) {
+        for (member, _) in
+            members.online().filter(|(member, _)| !pass.unfilled && pass.filling.contains(&member.id))
+        {
             member.standing.write().duties.filling = false;
         }
-        let anchored = members.anchors().any(|(member, _)| !member.duties().filling && !member.duties().draining);
-        let (leaving, mut staying): (Vec<_>, Vec<_>) = members.iter().cloned().partition(|member| pass.draining.contains(&member.id));
+        let anchored =
+            members.anchors().any(|(member, _)| !member.duties().filling && !member.duties().draining);
+        let (leaving, mut staying): (Vec<_>, Vec<_>) =
+            members.iter().cloned().partition(|member| pass.draining.contains(&member.id));
         for member in leaving {
             if member.online().is_none() || (anchored && !pass.undrained && !pass.unfilled) {
                 self.checkpoints.lock().departing.push(member.device);
             } else {
-                let why = pass.obstacle.as_deref().unwrap_or("it has blocks that cannot be read, or the last copy of the metadata");
+                let why = pass
+                    .obstacle
+                    .as_deref()
+                    .unwrap_or("it has blocks that cannot be read, or the last copy of the metadata");
                 self.warn(format!("{} could not be emptied, and stays in the pool: {why}", member.name));
                 member.standing.write().duties.draining = false;
                 staying.push(member);
@@ -137,7 +165,9 @@ impl Pool {
         }
         *self.shelf.members.write() = Members::new(staying, members.slowest);
         match pass.obstacle {
-            Some(why) => self.warn(format!("some files do not have the pin or the redundancy that is set for them: {why}")),
+            Some(why) => self.warn(format!(
+                "some files do not have the pin or the redundancy that is set for them: {why}"
+            )),
             None => self.amend_catalog(|catalog| catalog.redundancies = pass.redundancies),
         }
         self.sweep.rebalance.store(false, SeqCst);

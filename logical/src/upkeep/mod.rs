@@ -29,7 +29,8 @@ impl Pool {
 
     fn step_suspects(&self) -> Progress {
         let Some((file, block)) = self.shelf.metadata.take_suspect() else { return Progress::Idle };
-        let repaired = self.enter().and_then(|_gate| self.shelf.metadata.repair(&self.members(), file, block));
+        let repaired =
+            self.enter().and_then(|_gate| self.shelf.metadata.repair(&self.members(), file, block));
         self.tiering.traffic.repaired_blocks.fetch_add(repaired.unwrap_or(0), Relaxed);
         Progress::Worked
     }

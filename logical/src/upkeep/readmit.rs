@@ -24,7 +24,11 @@ impl Edit<'_> {
             for id in &mut copy.layout.members {
                 let Some(member) = self.io.members.by_id(*id) else { continue };
                 let standing = *member.standing.read();
-                let (DeviceState::Stale, Some(trust), Some(module)) = (standing.state, standing.trust, &member.module) else { continue };
+                let (DeviceState::Stale, Some(trust), Some(module)) =
+                    (standing.state, standing.trust, &member.module)
+                else {
+                    continue;
+                };
                 let unchanged = match module.changed_in(physical(self.file.id, copy.slot)) {
                     Ok(generation) => generation <= standing.committed.generation,
                     Err(Error::NoFile(_) | Error::NoVolume(_) | Error::Damaged { .. }) => false,
@@ -45,7 +49,8 @@ impl Edit<'_> {
         let stored = physical(self.file.id, slot);
         for span in self.file.index().walk(self.file.id.number, blocks_of(&(0..module.stat(stored)?.size))) {
             let Span { blocks, holding } = span?;
-            if let Some(unused) = self.unused_rows(copy, &blocks).filter(|_| !holding.named().contains(slot)) {
+            if let Some(unused) = self.unused_rows(copy, &blocks).filter(|_| !holding.named().contains(slot))
+            {
                 module.punch(stored, bytes_of(&(unused.start..unused.end.min(ALL_BLOCKS.end))))?;
             }
         }
@@ -64,7 +69,9 @@ impl Pool {
             }
             if cursor.file.number.0 != 0 {
                 let _gate = self.enter()?;
-                let judged = self.file(cursor.file).and_then(|file| self.edit(&file, &mut file.state.write(), |edit| edit.strike_out_untrusted()));
+                let judged = self.file(cursor.file).and_then(|file| {
+                    self.edit(&file, &mut file.state.write(), |edit| edit.strike_out_untrusted())
+                });
                 if !matches!(judged, Err(Error::NoFile(_) | Error::NoVolume(_))) {
                     judged?;
                 }
@@ -104,14 +111,22 @@ impl Pool {
     pub(super) fn match_volumes(&self, module: &dyn Module) -> Result<()> {
         let wanted: Vec<_> = [SYSTEM_VOLUME].into_iter().chain(self.volumes.read().keys().copied()).collect();
         let present = module.volumes()?;
-        present.iter().filter(|volume| wanted.binary_search(volume).is_err()).try_for_each(|&volume| module.delete_volume(volume))?;
-        wanted.iter().filter(|volume| present.binary_search(volume).is_err()).try_for_each(|&volume| module.create_volume(volume))
+        present
+            .iter()
+            .filter(|volume| wanted.binary_search(volume).is_err())
+            .try_for_each(|&volume| module.delete_volume(volume))?;
+        wanted
+            .iter()
+            .filter(|volume| present.binary_search(volume).is_err())
+            .try_for_each(|&volume| module.create_volume(volume))
     }
 
     /// One step over the physical files of the first littered device.
     pub(super) fn tidy_step(&self, cursor: &mut Cursor) -> Result<Walk> {
         let members = self.members();
-        let Some((member, module)) = members.online().find(|(member, _)| member.duties().littered) else { return Ok(Walk::Ended) };
+        let Some((member, module)) = members.online().find(|(member, _)| member.duties().littered) else {
+            return Ok(Walk::Ended);
+        };
         let _gate = self.enter()?;
         let files = module.list(cursor.file, FILES_PER_STEP)?;
         for &(stored, _) in &files {
@@ -137,6 +152,10 @@ impl Pool {
             METADATA_SLOT => record.file_type == FileType::Metadata,
             _ => record.copy(slot).is_some_and(|copy| copy.layout.members.contains(&member.id)),
         });
-        unless_absent(if named { self.edit(&file, &mut state, |edit| edit.free_leftovers(module, slot)) } else { module.delete(stored) })
+        unless_absent(if named {
+            self.edit(&file, &mut state, |edit| edit.free_leftovers(module, slot))
+        } else {
+            module.delete(stored)
+        })
     }
 }

@@ -25,7 +25,8 @@ pub struct Scrub {
 
 impl Pool {
     pub(crate) fn repaired_blocks(&self) -> u64 {
-        let by_modules: u64 = self.members().online().map(|(_, module)| module.health().repaired_blocks).sum();
+        let by_modules: u64 =
+            self.members().online().map(|(_, module)| module.health().repaired_blocks).sum();
         by_modules + self.tiering.traffic.repaired_blocks.load(Relaxed)
     }
 
@@ -37,12 +38,17 @@ impl Pool {
             report.total_bytes = members.iter().map(|member| member.space().used_bytes()).sum();
             (self.catalog().damaged.iter().copied().collect(), self.repaired_blocks())
         });
-        let Some((member, module)) = members.online().find(|(member, _)| !finished.contains(&member.id)) else {
-            let mended = |file: &FileId| !report.damaged_files.contains(file) && self.locate(*file).map_or(true, |found| found.lost_bytes == 0);
+        let Some((member, module)) = members.online().find(|(member, _)| !finished.contains(&member.id))
+        else {
+            let mended = |file: &FileId| {
+                !report.damaged_files.contains(file)
+                    && self.locate(*file).map_or(true, |found| found.lost_bytes == 0)
+            };
             listed.drain(..).filter(mended).for_each(|file| self.forget_damage(file));
             return Ok(Progress::Idle);
         };
-        let cursor = current.take().filter(|current| current.0 == member.id).unwrap_or((member.id, Vec::new())).1;
+        let cursor =
+            current.take().filter(|current| current.0 == member.id).unwrap_or((member.id, Vec::new())).1;
         let step = self.enter().and_then(|_gate| module.scrub_step(&cursor)).or_else(|error| {
             self.check_running()?;
             report.problems.push(format!("{} could not be scrubbed: {error}", member.name));
@@ -52,7 +58,9 @@ impl Pool {
             let (file, _) = logical(stored);
             match self.mend(stored, offset / BLOCK_BYTES) {
                 Ok(()) | Err(Error::NoFile(_) | Error::NoVolume(_)) => {}
-                Err(error) if file.number.0 == 0 || file.volume == SYSTEM_VOLUME => report.problems.push(format!("an index is damaged: {error}")),
+                Err(error) if file.number.0 == 0 || file.volume == SYSTEM_VOLUME => {
+                    report.problems.push(format!("an index is damaged: {error}"))
+                }
                 Err(_) => {
                     self.check_running()?;
                     self.note_damage(file);
@@ -84,9 +92,14 @@ impl Pool {
         let file = self.file(id)?;
         let layout = file.state.read().record()?.copy(slot).map(|copy| copy.layout.clone());
         // A block of a parity copy may be parity, which stands for the same block of each unit in its row.
-        let Some(layout) = layout.filter(|layout| layout.parity > 0) else { return self.repair(&file, block..block + 1) };
+        let Some(layout) = layout.filter(|layout| layout.parity > 0) else {
+            return self.repair(&file, block..block + 1);
+        };
         let (unit, row) = (u64::from(layout.unit_blocks), block / layout.row_blocks());
-        let mut blocks = (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
-        blocks.try_for_each(|block| self.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end)))
+        let mut blocks =
+            (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
+        blocks.try_for_each(|block| {
+            self.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end))
+        })
     }
 }

@@ -107,7 +107,11 @@ impl Pool {
 
     pub(crate) fn sweep_status(&self) -> Option<JobStatus> {
         self.sweep.is_pending().then(|| {
-            let total = self.all_volumes().iter().map(|volume| volume.record.lock().totals.files).fold(0, u64::saturating_add);
+            let total = self
+                .all_volumes()
+                .iter()
+                .map(|volume| volume.record.lock().totals.files)
+                .fold(0, u64::saturating_add);
             JobStatus { done: self.sweep.files_done.load(SeqCst).min(total), total }
         })
     }
@@ -137,7 +141,9 @@ impl Pool {
         driver.pass = match (outcome, pass.phase) {
             (Ok(Walk::Going | Walk::Waiting), _) => Some(pass),
             (Ok(Walk::Ended), Phase::Readmit) => Some(self.begin(Phase::Conform)),
-            (Ok(Walk::Ended), Phase::Conform) => Some(Pass { phase: Phase::Tidy, cursor: Cursor::default(), ..pass }),
+            (Ok(Walk::Ended), Phase::Conform) => {
+                Some(Pass { phase: Phase::Tidy, cursor: Cursor::default(), ..pass })
+            }
             (outcome, _) => {
                 if let Err(error) = outcome.and_then(|_| self.finish_pass(pass)) {
                     self.warn(format!("the background pass over all files has stopped: {error}"));
@@ -152,7 +158,9 @@ impl Pool {
 
     fn begin(&self, phase: Phase) -> Pass {
         let members = self.members();
-        let with = |duty: fn(crate::members::Duties) -> bool| members.iter().filter(|member| duty(member.duties())).map(|member| member.id).collect();
+        let with = |duty: fn(crate::members::Duties) -> bool| {
+            members.iter().filter(|member| duty(member.duties())).map(|member| member.id).collect()
+        };
         self.sweep.files_done.store(0, SeqCst);
         Pass {
             phase,
@@ -170,7 +178,11 @@ impl Pool {
     /// Moves the cursor to the first file, or index, at or after it. `None` at the end.
     pub(super) fn seek(&self, cursor: &mut Cursor) -> Result<Option<Arc<Volume>>> {
         loop {
-            let Some(volume) = self.volumes.read().range(cursor.file.volume..).next().map(|(_, volume)| volume.clone()) else { return Ok(None) };
+            let Some(volume) =
+                self.volumes.read().range(cursor.file.volume..).next().map(|(_, volume)| volume.clone())
+            else {
+                return Ok(None);
+            };
             if volume.id != cursor.file.volume {
                 *cursor = Cursor { file: volume.index.file, block: 0 };
             }
@@ -180,7 +192,9 @@ impl Pool {
             match volume.index.numbers(cursor.file.number, 1)?.first() {
                 Some(&number) if number == cursor.file.number => return Ok(Some(volume)),
                 Some(&number) => *cursor = Cursor { file: FileId::new(volume.id, number), block: 0 },
-                None => *cursor = Cursor { file: FileId::new(VolumeId(volume.id.0 + 1), FileNumber(0)), block: 0 },
+                None => {
+                    *cursor = Cursor { file: FileId::new(VolumeId(volume.id.0 + 1), FileNumber(0)), block: 0 }
+                }
             }
         }
     }
@@ -222,10 +236,14 @@ impl Pool {
     /// Whether a file has a copy on a device that is being drained and still works.
     fn still_needs(&self, file: FileId, draining: &[MemberId]) -> bool {
         let members = self.members();
-        let working = |id: &MemberId| draining.contains(id) && members.by_id(*id).is_some_and(|member| member.online().is_some());
+        let working = |id: &MemberId| {
+            draining.contains(id) && members.by_id(*id).is_some_and(|member| member.online().is_some())
+        };
         let volume = self.volume(file.volume).ok().filter(|_| !draining.is_empty() && file.number.0 != 0);
         volume.is_some_and(|volume| match volume.index.record(file.number) {
-            Ok(record) => record.is_some_and(|record| record.copies.iter().any(|copy| copy.layout.members.iter().any(working))),
+            Ok(record) => record.is_some_and(|record| {
+                record.copies.iter().any(|copy| copy.layout.members.iter().any(working))
+            }),
             Err(_) => true,
         })
     }
@@ -252,7 +270,8 @@ impl Pool {
     }
 
     fn conform(&self, file: &OpenFile, block: u64, goal: Goal) -> Result<(Option<u64>, bool)> {
-        let reason = if self.inherited(file)?.pin.is_some() { "pinned" } else { "redundancy or devices changed" };
+        let reason =
+            if self.inherited(file)?.pin.is_some() { "pinned" } else { "redundancy or devices changed" };
         let step = self.relocate_or_make_room(file, block..ALL_BLOCKS.end, Move { goal, reason })?;
         Ok((step.next, step.copied_bytes > 0))
     }
@@ -267,7 +286,8 @@ impl Pool {
             Some((file, state)) => {
                 state.record()?;
                 let mut spans = index.walk(file.id.number, block..ALL_BLOCKS.end);
-                let found = spans.find(|span| span.as_ref().map_or(true, |span| span.holding == Holding::Metadata));
+                let found =
+                    spans.find(|span| span.as_ref().map_or(true, |span| span.holding == Holding::Metadata));
                 (physical(file.id, METADATA_SLOT), found.transpose()?.map_or(0..0, |span| span.blocks))
             }
             None => (index.file, block..index.stored_pages().into()),
@@ -276,15 +296,22 @@ impl Pool {
             return Ok(None);
         }
         let blocks = blocks.start..blocks.end.min(blocks.start + FILL_BLOCKS);
-        let elder = volume.and_then(|volume| self.relatives(volume).into_iter().rfind(|relative| relative.id < volume.id));
+        let elder = volume
+            .and_then(|volume| self.relatives(volume).into_iter().rfind(|relative| relative.id < volume.id));
         self.touch();
-        self.shelf.metadata.fill(&self.members(), stored, blocks.clone(), elder.map(|elder| FileId::new(elder.id, stored.number)))?;
+        self.shelf.metadata.fill(
+            &self.members(),
+            stored,
+            blocks.clone(),
+            elder.map(|elder| FileId::new(elder.id, stored.number)),
+        )?;
         Ok(Some(blocks.end))
     }
 
     /// One step for the files that were queued one by one.
     fn step_single(&self, single: &mut Option<(Cursor, Patience)>) -> Progress {
-        let first = || self.sweep.queued.lock().first().map(|&file| (Cursor { file, block: 0 }, Patience::default()));
+        let first =
+            || self.sweep.queued.lock().first().map(|&file| (Cursor { file, block: 0 }, Patience::default()));
         let Some((cursor, mut patience)) = single.take().or_else(first) else { return Progress::Idle };
         match self.file(cursor.file).and_then(|file| self.conform(&file, cursor.block, Goal::Conform)) {
             Ok((Some(block), _)) => *single = Some((Cursor { block, ..cursor }, Patience::default())),
@@ -295,7 +322,9 @@ impl Pool {
             outcome => {
                 self.sweep.queued.lock().remove(&cursor.file);
                 if let Err(error @ (Error::NoSpace | Error::Io { .. })) = outcome {
-                    self.warn(format!("some files do not have the pin or the redundancy that is set for them: {error}"));
+                    self.warn(format!(
+                        "some files do not have the pin or the redundancy that is set for them: {error}"
+                    ));
                 }
             }
         }
@@ -305,7 +334,10 @@ impl Pool {
 
 impl Cursor {
     pub(super) fn advance(&mut self) {
-        *self = Self { file: FileId::new(self.file.volume, FileNumber(self.file.number.0.saturating_add(1))), block: 0 };
+        *self = Self {
+            file: FileId::new(self.file.volume, FileNumber(self.file.number.0.saturating_add(1))),
+            block: 0,
+        };
     }
 }
 

@@ -3,9 +3,11 @@
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuser::{Errno, Generation, InitFlags, KernelConfig, ReplyEntry, Request};
 use loris_interface::{BLOCK_BYTES, Error};
+use parking_lot::Mutex;
 
 use super::Options;
 use super::convert::{self, TIMEOUT};
@@ -29,11 +31,16 @@ const WANTED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
     .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
     .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
 
+/// How long after a removal a request that finds no room waits for some.
+const FREEING_TIME: Duration = Duration::from_millis(100);
+
 pub(super) struct Adapter {
     pub(super) naming: Arc<Naming>,
     pub(super) deferred: Arc<Deferred>,
     pub(super) options: Options,
     pub(super) agreed: InitFlags,
+    /// Until when the space of a file that was just removed may still be on its way back.
+    freeing_until: Mutex<Duration>,
 }
 
 /// Runs one request. A panic halts the pool, since what is in memory can no longer be trusted.
@@ -53,7 +60,7 @@ pub(super) fn serve<T>(naming: &Naming, request: impl FnOnce() -> Result<T>) -> 
 
 impl Adapter {
     pub(super) fn new(naming: Arc<Naming>, deferred: Arc<Deferred>, options: Options) -> Self {
-        Self { naming, deferred, options, agreed: InitFlags::empty() }
+        Self { naming, deferred, options, agreed: InitFlags::empty(), freeing_until: Mutex::default() }
     }
 
     pub(super) fn negotiate(&mut self, config: &mut KernelConfig) {
@@ -70,10 +77,30 @@ impl Adapter {
         serve(&self.naming, || request(&self.naming))
     }
 
+    /// Call before answering a request that may have taken a file's last name.
+    pub(super) fn note_removal(&self) {
+        *self.freeing_until.lock() = self.naming.clock.now() + FREEING_TIME;
+    }
+
+    /// A removed file is freed when the kernel forgets it, which nobody waits for. The program
+    /// that removed it expects the space at once, so a refusal right afterwards is not final.
+    pub(super) fn patiently<T>(&self, request: impl Fn(&Naming) -> Result<T>) -> Result<T> {
+        let (clock, mut pause, mut deadline) = (&self.naming.clock, Duration::from_millis(1), None);
+        loop {
+            match request(&self.naming) {
+                Err(NamingError::Storage(Error::NoSpace | Error::Quota(_)))
+                    if clock.now() < *deadline.get_or_insert_with(|| *self.freeing_until.lock()) => {}
+                result => return result,
+            }
+            clock.sleep(pause);
+            pause *= 3;
+        }
+    }
+
     /// Answers with a file, which the kernel holds until it forgets it. It has the directory locked
     /// meanwhile, or holds the file already, so no removal comes between finding and holding.
-    pub(super) fn enter(&self, reply: ReplyEntry, find: impl FnOnce(&Naming) -> Result<Attributes>) {
-        match self.serve(find) {
+    pub(super) fn enter(&self, reply: ReplyEntry, find: impl Fn(&Naming) -> Result<Attributes>) {
+        match self.serve(|_| self.patiently(find)) {
             Ok(found) => {
                 self.naming.holds.add(found.inode);
                 reply_entry(reply, &found);
@@ -106,7 +133,8 @@ impl Adapter {
     ) -> Result<()> {
         let was_privileged =
             clear_privileges && self.naming.is_privileged(inode, &self.naming.record(inode)?)?;
-        let result = self.naming.write_with(inode, offset, data, self.write_options(was_privileged));
+        let result = self
+            .patiently(|naming| naming.write_with(inode, offset, data, self.write_options(was_privileged)));
         if was_privileged {
             self.deferred.invalidate_attributes(inode);
         }

@@ -227,7 +227,9 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.serve(|naming| naming.unlink(Inode(parent.0), name.as_bytes())));
+        let result = self.serve(|naming| naming.unlink(Inode(parent.0), name.as_bytes()));
+        self.note_removal();
+        reply_empty(reply, result);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -249,6 +251,7 @@ impl Filesystem for Adapter {
             let mode = convert::rename_mode(flags)?;
             naming.rename(Inode(parent.0), name.as_bytes(), Inode(new_parent.0), new_name.as_bytes(), mode)
         });
+        self.note_removal();
         reply_empty(reply, result);
     }
 
@@ -413,14 +416,16 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let result = self.serve(|naming| {
-            naming.fallocate_with(
-                Inode(inode.0),
-                offset,
-                length,
-                convert::allocation(mode)?,
-                self.write_options(false),
-            )
+        let result = self.serve(|_| {
+            self.patiently(|naming| {
+                naming.fallocate_with(
+                    Inode(inode.0),
+                    offset,
+                    length,
+                    convert::allocation(mode)?,
+                    self.write_options(false),
+                )
+            })
         });
         reply_empty(reply, result);
     }

@@ -16,7 +16,7 @@ use loris_interface::{BLOCK_BYTES, DeviceStats};
 pub use memory::MemoryDevice;
 pub use overlay::OverlayDevice;
 
-const BLOCK: usize = BLOCK_BYTES as usize;
+use crate::BLOCK;
 
 /// Refuses a request that is not whole blocks within the device.
 fn check_request(offset: u64, bytes: u64, size_bytes: u64) -> io::Result<()> {

@@ -1,0 +1,235 @@
+//! What the leaves hold.
+//!
+//! A volume's tree has, for each file in order of number, an inode, its attributes and its extents.
+//! The catalog has the root of each volume, and the *graves*: subtrees that wait to be freed.
+
+use std::borrow::Cow;
+use std::ops::{Range, RangeInclusive};
+
+use loris_interface::{
+    BLOCK_BYTES, Error, FILE_BYTES_MAX, FileNumber, FileType, Generation, Result, VolumeId,
+};
+use smallvec::SmallVec;
+
+use crate::checksum::Checksum;
+use crate::disk::Places;
+use crate::layout::BLOCKS_MAX;
+use crate::tree::Pointer;
+use crate::wire::Reader;
+
+/// The most bytes of a file's first block that its inode can hold.
+pub(crate) const INLINE_BYTES_MAX: usize = 1536;
+/// Four full extents fill a leaf.
+pub(crate) const EXTENT_BLOCKS_MAX: u64 = 61;
+/// The end of the largest file.
+pub(crate) const FILE_BLOCKS_MAX: u64 = FILE_BYTES_MAX / BLOCK_BYTES;
+pub(crate) const INDEX_MAX: u64 = (1 << 61) - 1;
+
+pub(crate) type Value = SmallVec<[u8; 48]>;
+pub(crate) type Item = (Key, Value);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Inode,
+    /// Indexed by a hash of the attribute's key, and a count of chunks.
+    Attribute,
+    /// Indexed by its *last* block, so that a search for a block only ever goes forwards.
+    Extent,
+    Volume,
+    Grave,
+}
+
+/// An owner (64 bits), a kind (3) and an index (61).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key(pub(crate) u128);
+
+impl Key {
+    pub(crate) const MIN: Self = Self(0);
+    pub(crate) const MAX: Self = Self(u128::MAX);
+
+    pub(crate) fn new(owner: u64, kind: Kind, index: u64) -> Self {
+        Self(u128::from(owner) << 64 | (kind as u128) << 61 | u128::from(index))
+    }
+
+    pub(crate) fn inode(file: FileNumber) -> Self {
+        Self::new(file.0, Kind::Inode, 0)
+    }
+
+    pub(crate) fn extent(file: FileNumber, last_block: u64) -> Self {
+        Self::new(file.0, Kind::Extent, last_block)
+    }
+
+    pub(crate) fn volume(volume: VolumeId) -> Self {
+        Self::new(volume.0.into(), Kind::Volume, 0)
+    }
+
+    pub(crate) fn grave(index: u64) -> Self {
+        Self::new(u64::MAX, Kind::Grave, index)
+    }
+
+    pub(crate) fn owner(self) -> u64 {
+        (self.0 >> 64) as u64
+    }
+
+    pub(crate) fn kind(self) -> Option<Kind> {
+        let kinds = [Kind::Inode, Kind::Attribute, Kind::Extent, Kind::Volume, Kind::Grave];
+        kinds.get((self.0 >> 61 & 7) as usize).copied()
+    }
+
+    pub(crate) fn index(self) -> u64 {
+        self.0 as u64 & INDEX_MAX
+    }
+
+    /// The range of just this key.
+    pub(crate) fn alone(self) -> RangeInclusive<Self> {
+        self..=self
+    }
+
+    /// From this key to the last of the same owner and kind.
+    pub(crate) fn onwards(self) -> RangeInclusive<Self> {
+        self..=Self(self.0 | u128::from(INDEX_MAX))
+    }
+}
+
+/// Whether an item that was read from a device can be used.
+pub(crate) fn is_well_formed(key: Key, value: &[u8]) -> bool {
+    match key.kind() {
+        Some(Kind::Inode) => key.index() == 0 && Inode::decode(value).is_ok(),
+        Some(Kind::Attribute) => value.len() <= INLINE_BYTES_MAX,
+        Some(Kind::Extent) => Extent::decode(key, value).is_some(),
+        Some(Kind::Volume) => u32::try_from(key.owner()).is_ok() && key.index() == 0 && root(value).is_ok(),
+        Some(Kind::Grave) => key.owner() == u64::MAX && root(value).is_ok(),
+        None => false,
+    }
+}
+
+/// The value of a volume or a grave.
+pub(crate) fn root(value: &[u8]) -> Result<Pointer> {
+    let pointer = Pointer::decode(&mut Reader(value)).filter(|_| value.len() == Pointer::BYTES);
+    pointer.ok_or(Error::Malformed { what: "an item of the catalog" })
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Inode {
+    pub(crate) file_type: FileType,
+    pub(crate) size: u64,
+    /// The blocks that its extents map.
+    pub(crate) extent_blocks: u64,
+    pub(crate) changed_in: Generation,
+    /// The first block without its trailing zeros, if it is here and not in an extent.
+    pub(crate) inline: Option<Vec<u8>>,
+}
+
+impl Inode {
+    pub(crate) fn decode(value: &[u8]) -> Result<Self> {
+        let decode = || {
+            let mut reader = Reader(value);
+            let (flags, size, extent_blocks, changed_in) =
+                (reader.u8()?, reader.u64()?, reader.u64()?, reader.u64()?);
+            let file_type = if flags & 1 == 0 { FileType::Data } else { FileType::Metadata };
+            let inline = (flags & 2 != 0).then(|| reader.0.to_vec());
+            let sane = flags < 4
+                && size <= FILE_BYTES_MAX
+                && extent_blocks <= FILE_BLOCKS_MAX
+                && reader.0.len() <= if inline.is_some() { INLINE_BYTES_MAX } else { 0 };
+            sane.then_some(Self {
+                file_type,
+                size,
+                extent_blocks,
+                changed_in: Generation(changed_in),
+                inline,
+            })
+        };
+        decode().ok_or(Error::Malformed { what: "an inode" })
+    }
+
+    pub(crate) fn item(&self, file: FileNumber) -> Item {
+        let mut value = Value::new();
+        value.push(u8::from(self.file_type == FileType::Metadata) | u8::from(self.inline.is_some()) << 1);
+        for field in [self.size, self.extent_blocks, self.changed_in.0] {
+            value.extend_from_slice(&field.to_le_bytes());
+        }
+        value.extend_from_slice(self.inline.as_deref().unwrap_or_default());
+        (Key::inode(file), value)
+    }
+
+    /// No extent reaches beyond this block.
+    pub(crate) fn end_block(&self) -> u64 {
+        self.size.div_ceil(BLOCK_BYTES)
+    }
+}
+
+/// Blocks that are consecutive both in a file and on the device.
+#[derive(Clone, Debug)]
+pub(crate) struct Extent<'a> {
+    /// Its first block within the file.
+    pub(crate) start: u64,
+    pub(crate) places: Places,
+    /// One for each block.
+    pub(crate) checksums: Cow<'a, [Checksum]>,
+}
+
+impl<'a> Extent<'a> {
+    /// `None` if the item is anything else.
+    pub(crate) fn decode(key: Key, value: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(value);
+        let (first, twin) = (reader.u64()?, reader.u64()?);
+        let (checksums, rest) = reader.0.as_chunks();
+        let start = (key.index() + 1).checked_sub(checksums.len() as u64)?;
+        let sane = key.kind() == Some(Kind::Extent)
+            && key.index() < FILE_BLOCKS_MAX
+            && (1..=EXTENT_BLOCKS_MAX).contains(&(checksums.len() as u64))
+            && rest.is_empty()
+            && first.max(twin) < BLOCKS_MAX;
+        let places = Places { first, twin: (twin != 0).then_some(twin) };
+        sane.then_some(Self { start, places, checksums: Cow::Borrowed(checksums) })
+    }
+
+    pub(crate) fn blocks(&self) -> u64 {
+        self.checksums.len() as u64
+    }
+
+    pub(crate) fn end(&self) -> u64 {
+        self.start + self.blocks()
+    }
+
+    /// Its part within `blocks` of the file, which may be empty.
+    pub(crate) fn clip(&self, blocks: &Range<u64>) -> Extent<'_> {
+        let start = blocks.start.clamp(self.start, self.end());
+        let indexes =
+            (start - self.start) as usize..(blocks.end.clamp(start, self.end()) - self.start) as usize;
+        let checksums = Cow::Borrowed(&self.checksums[indexes]);
+        Extent { start, places: self.places.skip(start - self.start), checksums }
+    }
+
+    pub(crate) fn owned(&self) -> Extent<'static> {
+        Extent { start: self.start, places: self.places, checksums: Cow::Owned(self.checksums.to_vec()) }
+    }
+
+    /// Whether `next` goes on from this one, in the file and on the device.
+    pub(crate) fn is_continued_by(&self, next: &Extent<'_>) -> bool {
+        self.end() == next.start && self.places.skip(self.blocks()) == next.places
+    }
+
+    /// Adds it to `extents`, as part of the last if it goes on from that.
+    pub(crate) fn join(&self, extents: &mut Vec<Extent<'static>>) {
+        match extents.last_mut() {
+            Some(last) if last.is_continued_by(self) => {
+                last.checksums.to_mut().extend_from_slice(&self.checksums)
+            }
+            _ => extents.push(self.owned()),
+        }
+    }
+
+    /// As many items as it takes.
+    pub(crate) fn items(&self, file: FileNumber) -> impl Iterator<Item = Item> {
+        (self.start..self.end()).step_by(EXTENT_BLOCKS_MAX as usize).map(move |start| {
+            let part = self.clip(&(start..start + EXTENT_BLOCKS_MAX));
+            let mut value = Value::new();
+            value.extend_from_slice(&part.places.first.to_le_bytes());
+            value.extend_from_slice(&part.places.twin.unwrap_or(0).to_le_bytes());
+            value.extend_from_slice(part.checksums.as_flattened());
+            (Key::extent(file, part.end() - 1), value)
+        })
+    }
+}

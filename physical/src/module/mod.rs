@@ -1,0 +1,140 @@
+//! One open device.
+
+mod attributes;
+mod census;
+mod check;
+mod checkpoint;
+mod contents;
+mod forest;
+mod lookup;
+mod replace;
+mod scrub;
+mod traits;
+mod upkeep;
+mod volumes;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use checkpoint::Checkpoints;
+use forest::Forest;
+use loris_interface::{Clock, FileType, Generation, Identity, ModuleSpace, Result, VolumeId};
+use parking_lot::{Mutex, RwLock};
+use upkeep::Activity;
+
+use crate::Options;
+use crate::disk::{Disk, Sight};
+use crate::layout::Layout;
+use crate::log::Log;
+use crate::space::{Claim, Roots, Space};
+use crate::superblock::Superblock;
+use crate::tree::{Child, Editor, Node, Nodes, Pointer, View};
+
+pub(crate) struct Physical {
+    identity: Identity,
+    clock: Arc<dyn Clock>,
+    disk: Arc<Disk>,
+    nodes: Nodes,
+    log: Log,
+    checkpoint: Mutex<Checkpoints>,
+    /// Holds the generation that changes now belong to.
+    gate: RwLock<Generation>,
+    space: Mutex<Space>,
+    forest: RwLock<Forest>,
+    /// Copies of what `space` knows, for those who must not wait for it.
+    report: Mutex<ModuleSpace>,
+    changed_bytes: AtomicU64,
+    /// The catalog may hold a grave.
+    has_graves: AtomicBool,
+    activity: Mutex<Activity>,
+}
+
+impl From<FileType> for Claim {
+    fn from(file_type: FileType) -> Self {
+        match file_type {
+            FileType::Data => Self::Data,
+            FileType::Metadata => Self::Metadata,
+        }
+    }
+}
+
+impl Physical {
+    pub(crate) fn format(disk: Arc<Disk>, identity: Identity, options: &Options) -> Result<Self> {
+        let (blocks, catalog, space) = (disk.blocks, Pointer::default(), Roots::default());
+        let blank =
+            Superblock { identity, blocks, generation: Generation(0), catalog, space, label: Vec::new() };
+        let module = Self::open(disk, blank, options);
+        module.edit(|editor, forest| {
+            forest.catalog = editor.plant(Node::default());
+            Ok(())
+        })?;
+        module.take_checkpoint()?;
+        Ok(module)
+    }
+
+    /// Reads nothing: every structure is paged in when it is first needed.
+    pub(crate) fn open(disk: Arc<Disk>, superblock: Superblock, options: &Options) -> Self {
+        let identity = superblock.identity;
+        let layout = Layout::new(superblock.blocks, identity.kind);
+        let space = Space::new(&disk, &layout, superblock.space);
+        Self {
+            identity,
+            clock: Arc::clone(&options.clock),
+            nodes: Nodes::new(Arc::clone(&disk), options.node_cache_bytes),
+            log: Log::new(Arc::clone(&disk), identity.device, layout.log),
+            disk,
+            gate: RwLock::new(Generation(superblock.generation.0 + 1)),
+            forest: RwLock::new(Forest::new(Child::Stored(superblock.catalog))),
+            checkpoint: Mutex::new(Checkpoints::new(superblock)),
+            report: Mutex::new(space.report()),
+            space: Mutex::new(space),
+            changed_bytes: AtomicU64::new(0),
+            has_graves: AtomicBool::new(true),
+            activity: Mutex::default(),
+        }
+    }
+
+    /// Runs `look` on a volume's tree, or on the catalog, with no lock held. If it fails, a change
+    /// may have freed blocks under it, so it runs again with changes held off.
+    fn observe<T>(
+        &self,
+        volume: Option<VolumeId>,
+        mut look: impl FnMut(&View<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let start = self.forest.read().start(volume);
+        match start.view(&self.nodes, Sight::Hopeful).and_then(|view| look(&view)) {
+            Err(loris_interface::Error::Damaged { .. } | loris_interface::Error::Io { .. }) => {
+                let forest = self.forest.read();
+                look(&forest.start(volume).view(&self.nodes, Sight::Certain)?)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Runs `work` with the space to itself, unless the module has failed.
+    fn with_space<T>(&self, work: impl FnOnce(&mut Space) -> Result<T>) -> Result<T> {
+        let mut space = self.space.lock();
+        self.disk.check_running()?;
+        let outcome = work(&mut space);
+        self.publish(&space);
+        self.disk.check_running().and(outcome)
+    }
+
+    /// Runs `change` as one step that no reader sees half of, and then frees what it cut off.
+    fn edit<T>(&self, change: impl FnOnce(&mut Editor<'_>, &mut Forest) -> Result<T>) -> Result<T> {
+        self.with_space(|space| {
+            let mut editor = Editor { nodes: &self.nodes, space, doomed: Vec::new() };
+            let outcome = change(&mut editor, &mut self.forest.write());
+            self.dispose(&mut editor);
+            outcome
+        })
+    }
+
+    fn publish(&self, space: &Space) {
+        *self.report.lock() = space.report();
+        self.changed_bytes.store(space.changed_bytes(), Relaxed);
+        if space.has_discards() {
+            self.activity.lock().note_change(self.clock.now());
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! A sparse array of pages at fixed places, under a radix tree of checksums and summaries.
+//!
+//! Every page has two *sides*, and each checkpoint writes the one that the last did not use. So the
+//! tables that account for space need none, and a full device can always record that it has freed
+//! or shared a block. A page of zeros is not stored, so formatting writes no table.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::fast::FixedState;
+use loris_interface::Result;
+
+use crate::BLOCK;
+use crate::checksum::{Checksum, checksum};
+use crate::disk::{Disk, Flaw, Places, Remedy, Sight};
+
+pub(crate) const PAGE_WORDS: usize = BLOCK / 8;
+pub(crate) type Page = [u64; PAGE_WORDS];
+
+const FANOUT_BITS: usize = 7;
+const FANOUT: u64 = 1 << FANOUT_BITS;
+const CLEAN_PAGES_MAX: usize = 512;
+const WHAT: &str = "a page of a space table";
+
+/// What a parent knows of a page and of all below it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Entry {
+    checksum: Checksum,
+    side: bool,
+    /// The sum of the leaves' totals. If it is zero, so are they, and nothing is stored.
+    pub(crate) total: u64,
+    /// The lowest of the leaves' ranks.
+    pub(crate) rank: u32,
+}
+
+impl Entry {
+    pub(crate) fn to_words(self) -> [u64; 4] {
+        let sum = u128::from_le_bytes(self.checksum);
+        [sum as u64, (sum >> 64) as u64, self.total, u64::from(self.rank) | u64::from(self.side) << 32]
+    }
+
+    pub(crate) fn from_words([low, high, total, rest]: [u64; 4]) -> Self {
+        let checksum = (u128::from(high) << 64 | u128::from(low)).to_le_bytes();
+        Self { checksum, side: rest >> 32 != 0, total, rank: rest as u32 }
+    }
+}
+
+/// A page: its level, 0 for a leaf, and its index within that level.
+pub(crate) type PageId = (usize, u64);
+
+/// Where the pages of one table lie.
+#[derive(Clone, Debug)]
+pub(crate) struct Shape {
+    /// The pages of each level, numbered across all levels.
+    levels: Vec<Range<u64>>,
+    pages: u64,
+    twins: [u64; 2],
+}
+
+impl Shape {
+    /// A table whose first twin starts at block `start`, and whose second ends at `end`.
+    pub(crate) fn new(leaves: u64, start: u64, end: u64) -> Self {
+        let (mut levels, mut pages, mut count) = (Vec::new(), 0, leaves);
+        loop {
+            levels.push(pages..pages + count);
+            pages += count;
+            if count == 1 {
+                return Self { levels, pages, twins: [start, end - 2 * pages] };
+            }
+            count = count.div_ceil(FANOUT);
+        }
+    }
+
+    pub(crate) fn between_twins(&self) -> Range<u64> {
+        self.twins[0] + 2 * self.pages..self.twins[1]
+    }
+
+    fn top(&self) -> usize {
+        self.levels.len() - 1
+    }
+
+    fn width(&self, level: usize) -> u64 {
+        self.levels[level].end - self.levels[level].start
+    }
+
+    fn places(&self, (level, index): PageId, side: bool) -> Places {
+        Places::twins(self.twins).skip(u64::from(side) * self.pages + self.levels[level].start + index)
+    }
+}
+
+/// What [`Table::audit`] found in one page.
+pub(crate) struct Audited {
+    pub(crate) page: PageId,
+    pub(crate) flaw: Option<Flaw>,
+    /// Its parent's summary of it is true.
+    pub(crate) summarised: bool,
+}
+
+pub(crate) struct Table {
+    disk: Arc<Disk>,
+    shape: Shape,
+    /// The total and the rank of a leaf.
+    summarise: fn(&Page) -> (u64, u32),
+    /// Like every entry, it describes the table as it was last sealed.
+    pub(super) root: Entry,
+    dirty: BTreeMap<PageId, Arc<Page>>,
+    clean: HashMap<PageId, Arc<Page>, FixedState>,
+    zeros: Arc<Page>,
+}
+
+impl Table {
+    pub(super) fn new(
+        disk: Arc<Disk>,
+        shape: Shape,
+        root: Entry,
+        summarise: fn(&Page) -> (u64, u32),
+    ) -> Self {
+        let (dirty, clean, zeros) = (BTreeMap::new(), HashMap::default(), Arc::new([0; PAGE_WORDS]));
+        Self { disk, shape, summarise, root, dirty, clean, zeros }
+    }
+
+    pub(super) fn dirty_pages(&self) -> u64 {
+        self.dirty.len() as u64
+    }
+
+    pub(super) fn is_dirty(&self, leaf: u64) -> bool {
+        self.dirty.contains_key(&(0, leaf))
+    }
+
+    /// Whether a leaf is known to be all zeros, without reading it.
+    pub(super) fn is_blank(&mut self, leaf: u64) -> Result<bool> {
+        Ok(!self.is_dirty(leaf) && self.entry((0, leaf))?.total == 0)
+    }
+
+    pub(crate) fn leaf(&mut self, leaf: u64) -> Result<Arc<Page>> {
+        self.page((0, leaf))
+    }
+
+    pub(super) fn leaf_mut(&mut self, leaf: u64) -> Result<&mut Page> {
+        self.page_mut((0, leaf))
+    }
+
+    fn page(&mut self, id: PageId) -> Result<Arc<Page>> {
+        if let Some(page) = self.dirty.get(&id).or_else(|| self.clean.get(&id)) {
+            return Ok(Arc::clone(page));
+        }
+        let entry = self.entry(id)?;
+        if entry.total == 0 {
+            return Ok(Arc::clone(&self.zeros));
+        }
+        let (places, mut bytes) = (self.shape.places(id, entry.side), [0; BLOCK]);
+        self.disk.read_verified(WHAT, places, &[entry.checksum], &mut bytes, Sight::Certain)?;
+        let page = Arc::new(decode(&bytes));
+        self.remember(id, Arc::clone(&page));
+        Ok(page)
+    }
+
+    fn page_mut(&mut self, id: PageId) -> Result<&mut Page> {
+        if !self.dirty.contains_key(&id) {
+            let page = self.page(id)?;
+            self.clean.remove(&id);
+            self.dirty.insert(id, page);
+        }
+        Ok(Arc::make_mut(self.dirty.entry(id).or_insert_with(|| Arc::clone(&self.zeros))))
+    }
+
+    /// The pages in use are few and change slowly, so a full cache is simply emptied.
+    fn remember(&mut self, id: PageId, page: Arc<Page>) {
+        if self.clean.len() >= CLEAN_PAGES_MAX {
+            self.clean.clear();
+        }
+        self.clean.insert(id, page);
+    }
+
+    fn entry(&mut self, (level, index): PageId) -> Result<Entry> {
+        if level == self.shape.top() || self.root.total == 0 {
+            return Ok(self.root);
+        }
+        let parent = self.page((level + 1, index / FANOUT))?;
+        Ok(Entry::from_words(parent.as_chunks().0[(index % FANOUT) as usize]))
+    }
+
+    /// The first of `indexes` at `level` that is `wanted`, as all the pages above it must be.
+    pub(super) fn find(
+        &mut self,
+        level: usize,
+        mut indexes: Range<u64>,
+        wanted: impl Fn(Entry) -> bool,
+    ) -> Result<Option<u64>> {
+        'search: while indexes.start < indexes.end.min(self.shape.width(level)) {
+            for above in (level..=self.shape.top()).rev() {
+                let shift = FANOUT_BITS * (above - level);
+                if !wanted(self.entry((above, indexes.start >> shift))?) {
+                    indexes.start = ((indexes.start >> shift) + 1) << shift;
+                    continue 'search;
+                }
+            }
+            return Ok(Some(indexes.start));
+        }
+        Ok(None)
+    }
+
+    /// The first leaf from `from` on that may hold something.
+    pub(crate) fn next_leaf(&mut self, from: u64) -> Result<Option<u64>> {
+        let stored = self.find(0, from..u64::MAX, |entry| entry.total != 0)?;
+        let dirty = self.dirty.range((0, from)..(1, 0)).next().map(|((_, index), _)| *index);
+        Ok(stored.into_iter().chain(dirty).min())
+    }
+
+    fn summary(&self, level: usize, page: &Page) -> (u64, u32) {
+        if level == 0 {
+            return (self.summarise)(page);
+        }
+        let entries = page.as_chunks().0.iter().map(|words| Entry::from_words(*words));
+        entries.fold((0, u32::MAX), |(total, rank), entry| {
+            (entry.total.saturating_add(total), entry.rank.min(rank))
+        })
+    }
+
+    /// Writes the changed pages, from the leaves up. The checkpoint before the last must be released.
+    pub(super) fn seal(&mut self) -> Result<()> {
+        while let Some((&id @ (level, index), page)) = self.dirty.first_key_value() {
+            let page = Arc::clone(page);
+            let (total, rank) = self.summary(level, &page);
+            let mut entry = Entry::default();
+            if total != 0 {
+                let words = page.map(u64::to_le_bytes);
+                entry = Entry {
+                    checksum: checksum(words.as_flattened()),
+                    side: !self.entry(id)?.side,
+                    total,
+                    rank,
+                };
+                self.disk.write_places(self.shape.places(id, entry.side), words.as_flattened())?;
+            }
+            if level == self.shape.top() {
+                self.root = entry;
+            } else {
+                let parent = self.page_mut((level + 1, index / FANOUT))?;
+                parent.as_chunks_mut().0[(index % FANOUT) as usize] = entry.to_words();
+            }
+            self.dirty.remove(&id);
+            self.remember(id, page);
+        }
+        Ok(())
+    }
+
+    /// Verifies both twins of the first stored page at or after `from`, in order of id.
+    pub(crate) fn audit(&mut self, from: PageId, remedy: Remedy) -> Result<Option<Audited>> {
+        for level in from.0..self.shape.levels.len() {
+            let start = if level == from.0 { from.1 } else { 0 };
+            let Some(index) = self.find(level, start..u64::MAX, |entry| entry.total != 0)? else { continue };
+            let (page, mut bytes) = ((level, index), [0; BLOCK]);
+            let entry = self.entry(page)?;
+            let places = self.shape.places(page, entry.side);
+            let flaw =
+                self.disk.audit(WHAT, places, &[entry.checksum], &mut bytes, (Sight::Certain, remedy))?.pop();
+            let summarised =
+                flaw.is_some() || self.summary(level, &decode(&bytes)) == (entry.total, entry.rank);
+            return Ok(Some(Audited { page, flaw, summarised }));
+        }
+        Ok(None)
+    }
+}
+
+fn decode(bytes: &[u8; BLOCK]) -> Page {
+    std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]))
+}

@@ -1,0 +1,4 @@
+//! A module and its devices, from outside.
+
+mod conformance;
+mod rig;

@@ -1,10 +1,12 @@
 //! Makes up for the kernel accepting writes without asking.
 //!
 //! It sends dirty pages later, and at the latest during `close` or `fsync`, which then report any
-//! error. That leaves three gaps:
+//! error. That leaves four gaps:
 //!
 //! - A program that writes until the pool is full would never stop. So after a refused write-back
 //!   the file's attributes are invalidated, and the refresh that the next `write` asks for fails.
+//! - `fsync` tells each descriptor, but `close` tells only the first to close, who may be a mere
+//!   reader. So the failure is logged, and if opens are reported, each writer's `close` fails.
 //! - Pages that a snapshot refused would go on being read. They are dropped.
 //! - `SEEK_HOLE` and `SEEK_DATA` would take dirty pages for holes, and `cp` would skip them. The
 //!   kernel is made to send those that could change the answer.
@@ -14,8 +16,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use fuser::{INodeNo, Notifier, ReplyLseek};
+use fuser::{FileHandle, INodeNo, Notifier, ReplyLseek};
 use loris_interface::{Error, Intent};
 use parking_lot::{Condvar, Mutex};
 
@@ -32,11 +35,20 @@ pub(super) enum Errand {
     Stop,
 }
 
+struct Failure {
+    /// How many there were before it, on any file.
+    serial: u64,
+    error: NamingError,
+    /// What found no room, until there is room for it.
+    refused: Option<Range<u64>>,
+}
+
 #[derive(Default)]
 pub(super) struct Deferred {
     kernel: OnceLock<Notifier>,
-    /// The last write-back of each file that found no room, until the kernel next asks about it.
-    refused: Mutex<BTreeMap<Inode, Range<u64>>>,
+    /// The last failed write-back of each file, until the kernel forgets the file.
+    failures: Mutex<BTreeMap<Inode, Failure>>,
+    failure_count: AtomicU64,
     /// At most one for each file, and one for each caller who waits.
     errands: Mutex<VecDeque<Errand>>,
     errand_added: Condvar,
@@ -67,28 +79,57 @@ impl Deferred {
         }
     }
 
-    pub(super) fn write_back_failed(&self, inode: Inode, range: Range<u64>, error: &NamingError) {
-        match error {
-            NamingError::Storage(Error::NoSpace | Error::Quota(_) | Error::ReadOnly { .. }) => {
-                self.refused.lock().insert(inode, range);
-                self.invalidate_attributes(inode);
-            }
-            NamingError::Storage(Error::Snapshot(_)) => self.add(Errand::DropPages(inode)),
-            _ => {}
+    pub(super) fn write_back_failed(
+        &self,
+        naming: &Naming,
+        inode: Inode,
+        range: Range<u64>,
+        error: &NamingError,
+    ) {
+        let lasts =
+            matches!(error, NamingError::Storage(Error::NoSpace | Error::Quota(_) | Error::ReadOnly { .. }));
+        let serial = self.failure_count.fetch_add(1, Ordering::Relaxed);
+        let failure = Failure { serial, error: error.clone(), refused: lasts.then_some(range) };
+        if self.failures.lock().insert(inode, failure).is_none() {
+            let path = naming.path_of(inode).ok().flatten().unwrap_or_default();
+            tracing::warn!(%inode, ?path, %error, "data that the kernel had accepted was not stored");
+        }
+        if lasts {
+            self.invalidate_attributes(inode);
+        } else if matches!(error, NamingError::Storage(Error::Snapshot(_))) {
+            self.add(Errand::DropPages(inode));
         }
     }
 
     /// Call when the kernel asks for a file's attributes. It names an open file only on the way
     /// into a `write`: for reads it relies on the size that it has.
     pub(super) fn check_refusal(&self, naming: &Naming, inode: Inode, for_write: bool) -> Result<()> {
-        let refused = self.refused.lock().remove(&inode);
-        let Some(range) = refused.filter(|_| for_write) else { return Ok(()) };
+        let refused = self.failures.lock().get(&inode).and_then(|failure| failure.refused.clone());
+        let Some(range) = refused else { return Ok(()) };
+        if !for_write {
+            // The kernel then uses the answer to this request without keeping it.
+            self.invalidate_attributes(inode);
+            return Ok(());
+        }
         let _lock = naming.locks.exclusive(inode);
-        naming.begin(Intent::Write(inode.file(), range)).map(drop)
+        drop(naming.begin(Intent::Write(inode.file(), range))?);
+        self.failures.lock().entry(inode).and_modify(|failure| failure.refused = None);
+        Ok(())
+    }
+
+    /// A handle says from which failure on its closes fail.
+    pub(super) fn open(&self, writes: bool) -> FileHandle {
+        FileHandle(if writes { self.failure_count.load(Ordering::Relaxed) } else { u64::MAX })
+    }
+
+    pub(super) fn close(&self, inode: Inode, handle: FileHandle) -> Result<()> {
+        let failures = self.failures.lock();
+        let since = failures.get(&inode).filter(|failure| failure.serial >= handle.0);
+        since.map_or(Ok(()), |failure| Err(failure.error.clone()))
     }
 
     pub(super) fn forget(&self, inode: Inode) {
-        self.refused.lock().remove(&inode);
+        self.failures.lock().remove(&inode);
     }
 
     pub(super) fn add(&self, errand: Errand) {

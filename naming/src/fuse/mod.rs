@@ -35,8 +35,9 @@ use crate::{Inode, Naming};
 pub struct Options {
     /// How many requests are served at once. A quarter is kept from read-ahead and write-back.
     pub threads: usize,
-    /// Have the kernel report each open, so that opening a snapshot's file for writing fails at
-    /// once and not at the first write. It costs two round trips for each.
+    /// Have the kernel report each open and close, at three round trips for the two. Opening a
+    /// snapshot's file for writing then fails at once, and a failed write-back fails the `close`
+    /// of every writer, not just the first `close` of anyone.
     pub check_opens: bool,
 }
 

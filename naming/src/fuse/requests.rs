@@ -23,7 +23,6 @@ use crate::{Changes, Inode, Kind, NAME_BYTES_MAX, NamingError};
 
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
-const NO_HANDLE: FileHandle = FileHandle(0);
 /// The most that one reply can report as copied.
 const COPY_BYTES_MAX: u64 = 1 << 31;
 
@@ -221,7 +220,7 @@ impl Filesystem for Adapter {
             &TIMEOUT,
             &attr,
             Generation(made.generation.into()),
-            NO_HANDLE,
+            self.deferred.open(true),
             FopenFlags::FOPEN_KEEP_CACHE,
         );
     }
@@ -259,21 +258,25 @@ impl Filesystem for Adapter {
         if self.agreed.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && !self.options.check_opens {
             return reply.error(Errno::ENOSYS);
         }
-        if flags.acc_mode() != OpenAccMode::O_RDONLY {
+        let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
+        if writes {
             or_reply!(reply, self.serve(|naming| naming.check_writable(Inode(inode.0))));
         }
-        reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+        reply.opened(self.deferred.open(writes), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         if self.agreed.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
-        reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR);
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn flush(&self, _: &Request, inode: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        if !self.options.check_opens {
+            return reply.error(Errno::ENOSYS);
+        }
+        reply_empty(reply, self.serve(|_| self.deferred.close(Inode(inode.0), handle)));
     }
 
     fn read(
@@ -306,11 +309,11 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let inode = Inode(inode.0);
-        let written = self.serve(|_| {
+        let written = self.serve(|naming| {
             let result =
                 self.write_data(inode, offset, data, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
             if let (Err(error), true) = (&result, flags.contains(WriteFlags::FUSE_WRITE_CACHE)) {
-                self.deferred.write_back_failed(inode, offset..offset + data.len() as u64, error);
+                self.deferred.write_back_failed(naming, inode, offset..offset + data.len() as u64, error);
             }
             result
         });

@@ -10,12 +10,16 @@ mod wording;
 use serde::Serialize;
 
 use crate::replay::{Replay, Summary};
-use crate::report::cases::{Case, HDD_ONLY, SSD_ONLY, groups};
+use crate::report::cases::{Case, HDD_ONLY, SSD_ONLY, groups, is_hybrid};
 use crate::workload::Workload;
 use crate::{Comparison, Error, Result};
 
 /// The sizes that are tried unless others are asked for, as shares of the working set.
 pub const SSD_SHARES: [f64; 6] = [0.05, 0.1, 0.25, 0.5, 0.75, 1.0];
+
+/// Tried beside the default policy unless others are asked for: a write-back cache, and a tiering that
+/// starts on the SSD. Both work on parts of files, since a traced disk is one file.
+const RIVALS: [&str; 2] = ["cache-writeback:chunk=64K", "cold-dst:chunk=64K"];
 
 /// The curve has flattened where it gives this much of the most that any size adds.
 const FLAT_SHARE: f64 = 0.9;
@@ -75,6 +79,19 @@ pub struct Choice {
     pub ssd_written_bytes_per_year: Option<f64>,
     /// What it was written for each request after the warm-up.
     pub ssd_written_bytes_per_request: f64,
+}
+
+/// What to run for advice: the two bounds, and those `asked` for or else the usual few.
+pub fn policies(asked: &[String]) -> Result<Vec<String>> {
+    let mut policies: Vec<_> = match asked {
+        [] => [loris_plugins::DEFAULT_POLICY].into_iter().chain(RIVALS).collect(),
+        asked => asked.iter().map(String::as_str).collect(),
+    };
+    if !policies.iter().any(|policy| is_hybrid(policy)) {
+        return Err(Error::Invalid("advice needs a policy that can run a pool of both tiers, such as auto".into()));
+    }
+    policies.extend([HDD_ONLY, SSD_ONLY]);
+    Ok(policies.into_iter().map(String::from).collect())
 }
 
 /// What the advice needs to know of a trace beside its runs.

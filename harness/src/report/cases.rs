@@ -10,6 +10,11 @@ pub(crate) fn is_bound(policy: &str) -> bool {
     policy == HDD_ONLY || policy == SSD_ONLY
 }
 
+/// Whether a user could choose `policy`: it is no bound, and does not know the future.
+pub(crate) fn is_hybrid(policy: &str) -> bool {
+    !is_bound(policy) && policy != "oracle"
+}
+
 /// A figure over the seeds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Spread {
@@ -65,9 +70,9 @@ impl<'a> Case<'a> {
         Some(row.ops_per_s() / self.row(HDD_ONLY)?.ops_per_s()).filter(|gain| gain.is_finite())
     }
 
-    /// The fastest that is no bound and does not know the future.
+    /// The fastest hybrid.
     pub(crate) fn best(&self) -> Option<&Row<'a>> {
-        self.rows.iter().find(|row| !is_bound(row.policy) && row.policy != "oracle")
+        self.rows.iter().find(|row| is_hybrid(row.policy))
     }
 
     pub(crate) fn seeds(&self) -> usize {

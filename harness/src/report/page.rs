@@ -1,6 +1,6 @@
 //! The HTML report: one file, with no script and nothing to fetch.
 
-use super::cases::{Case, Group, Standing, groups, is_bound, standings};
+use super::cases::{Case, Group, Standing, groups, is_bound, is_hybrid, standings};
 use super::chart::{Palette, course, rows, throughput};
 use super::escape::{markup, shortened};
 use super::figures::{percent, times};
@@ -59,7 +59,7 @@ fn scrolling(content: &str) -> String {
 fn headline(groups: &[Group<'_>], standings: &[Standing<'_>]) -> String {
     let cases: usize = groups.iter().map(|group| group.cases.len()).sum();
     let leader =
-        standings.iter().find(|it| it.cases == cases && !is_bound(it.policy) && it.policy != "oracle");
+        standings.iter().find(|it| it.cases == cases && is_hybrid(it.policy));
     let Some(leader) = leader else {
         return format!("Policies: {}. Cases: {cases}.", standings.len());
     };

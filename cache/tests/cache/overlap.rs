@@ -4,9 +4,9 @@ use std::sync::mpsc;
 use std::thread;
 
 use loris_cache::Cache;
-use loris_interface::{FileType, Files, Transactions};
+use loris_interface::{FileType, Files, Intent, Transactions};
 
-use crate::rig::{KIB, MIB, Rig, contents, pattern, read};
+use crate::rig::{KIB, MIB, Rig, VOLUME, contents, pattern, read};
 
 /// Runs `action` on another thread, to its end, within the store's next `call`.
 fn during(rig: &Rig, call: &'static str, action: impl FnOnce(&Cache) + Send + 'static) {
@@ -78,11 +78,33 @@ fn a_sync_fails_with_the_record_or_commit_that_carries_its_changes() {
         rig.store.set_faults(|faults| (faults.log_appends, faults.commits) = (true, true));
         rig.store.during_next(call, move || {
             let waiter = thread::spawn(move || cache.sync(rider));
-            // Its chance to return too early. The test holds whether or not it takes it.
-            (0..2000).for_each(|_| thread::yield_now());
+            give_others_a_chance();
             sender.send(waiter).unwrap();
         });
         assert!(rig.sync(file).is_err());
         assert!(receiver.recv().unwrap().join().unwrap().is_err(), "during {call}");
     }
+}
+
+#[test]
+fn a_record_or_cut_waits_for_an_open_transaction() {
+    for checkpoint in [false, true] {
+        let rig = Rig::new(16 * MIB);
+        let pair = [rig.file(FileType::Metadata, b"old"), rig.file(FileType::Metadata, b"old")];
+        rig.begin(Intent::Add(VOLUME, 0)).unwrap();
+        rig.write(pair[0], 0, b"new").unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| if checkpoint { rig.sync_all() } else { rig.sync(pair[0]) }.unwrap());
+            give_others_a_chance();
+            rig.write(pair[1], 0, b"new").unwrap();
+            rig.end();
+        });
+        let recovered = rig.recovered();
+        assert_eq!(pair.map(|half| contents(&*recovered, half)), [b"new"; 2]);
+    }
+}
+
+/// Lets a thread that ought to wait run too far. A sound cache passes whether or not it gets to run.
+fn give_others_a_chance() {
+    (0..2000).for_each(|_| thread::yield_now());
 }

@@ -98,7 +98,7 @@ impl Physical {
         check_length("an attribute key", key.len(), ATTRIBUTE_KEY_BYTES_MAX)?;
         check_length("an attribute value", value.map_or(0, <[u8]>::len), ATTRIBUTE_VALUE_BYTES_MAX)?;
         let _gate = self.gate.read();
-        if self.observe(Some(file.volume), |view| view.attribute(file, key))?.as_deref() == value {
+        if self.observe_file(file, |view| view.attribute(file, key))?.as_deref() == value {
             return Ok(());
         }
         let keys = bucket_keys(file.number, key);

@@ -70,10 +70,10 @@ impl Physical {
         let bytes = offset..offset.saturating_add(data.len() as u64);
         check_size(bytes.end)?;
         if data.is_empty() {
-            return self.observe(Some(file.volume), |view| view.inode(file).map(drop));
+            return self.observe_file(file, |view| view.inode(file).map(drop));
         }
         let generation = self.gate.read();
-        let (survey, mut pieces) = self.observe(Some(file.volume), |view| {
+        let (survey, mut pieces) = self.observe_file(file, |view| {
             let (survey, mut pieces) = (Survey::new(view, file, touched(&bytes))?, Pieces::new());
             for (block, part) in ragged_ends(&bytes) {
                 let mut merged = vec![0; BLOCK];
@@ -96,10 +96,10 @@ impl Physical {
     pub(super) fn punch_file(&self, file: FileId, range: Range<u64>) -> Result<()> {
         let bytes = range.start..range.end.min(FILE_BYTES_MAX);
         if bytes.is_empty() {
-            return self.observe(Some(file.volume), |view| view.inode(file).map(drop));
+            return self.observe_file(file, |view| view.inode(file).map(drop));
         }
         let generation = self.gate.read();
-        let (survey, pieces) = self.observe(Some(file.volume), |view| {
+        let (survey, pieces) = self.observe_file(file, |view| {
             let survey = Survey::new(view, file, touched(&bytes))?;
             let pieces = zeroed_ends(view, file, &survey, &bytes)?;
             Ok((survey, pieces))
@@ -113,7 +113,7 @@ impl Physical {
     pub(super) fn truncate_file(&self, file: FileId, size: u64) -> Result<()> {
         check_size(size)?;
         let generation = self.gate.read();
-        let (survey, pieces) = self.observe(Some(file.volume), |view| {
+        let (survey, pieces) = self.observe_file(file, |view| {
             if size >= view.inode(file)?.size {
                 return Ok((Survey::new(view, file, 0..0)?, Pieces::new()));
             }
@@ -189,8 +189,8 @@ impl Physical {
         offset: u64,
     ) -> Result<()> {
         let generation = self.gate.read();
-        let from = self.observe(Some(source.volume), |view| view.inode(source))?;
-        let to = self.observe(Some(target.volume), |view| view.inode(target))?;
+        let from = self.observe_file(source, |view| view.inode(source))?;
+        let to = self.observe_file(target, |view| view.inode(target))?;
         let end = offset.saturating_add(range.end.saturating_sub(range.start));
         let aligned = |position: u64| position.is_multiple_of(BLOCK_BYTES);
         if source == target || from.file_type != to.file_type {
@@ -205,9 +205,8 @@ impl Physical {
             return Ok(());
         }
         let (blocks, first) = (touched(&range), offset / BLOCK_BYTES);
-        let survey =
-            self.observe(Some(target.volume), |view| Survey::new(view, target, touched(&(offset..end))))?;
-        self.observe(Some(source.volume), |view| view.count_mapped(source.number, &from, &blocks))?;
+        let survey = self.observe_file(target, |view| Survey::new(view, target, touched(&(offset..end))))?;
+        self.observe_file(source, |view| view.count_mapped(source.number, &from, &blocks))?;
         self.edit(|editor, forest| {
             // Only now is the source safe from changes that would free its blocks.
             let view = forest.view(editor.nodes, Some(source.volume))?;

@@ -13,12 +13,15 @@ mod traits;
 mod upkeep;
 mod volumes;
 
+#[cfg(test)]
+mod planted;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use checkpoint::Checkpoints;
 use forest::Forest;
-use loris_interface::{Clock, FileType, Generation, Identity, ModuleSpace, Result, VolumeId};
+use loris_interface::{Clock, Error, FileId, FileType, Generation, Identity, ModuleSpace, Result, VolumeId};
 use parking_lot::{Mutex, RwLock};
 use upkeep::Activity;
 
@@ -103,10 +106,18 @@ impl Physical {
     ) -> Result<T> {
         let start = self.forest.read().start(volume);
         match start.view(&self.nodes, Sight::Hopeful).and_then(|view| look(&view)) {
-            Err(loris_interface::Error::Damaged { .. } | loris_interface::Error::Io { .. }) => {
+            Err(Error::Damaged { .. } | Error::Io { .. }) => {
                 let forest = self.forest.read();
                 look(&forest.start(volume).view(&self.nodes, Sight::Certain)?)
             }
+            outcome => outcome,
+        }
+    }
+
+    /// The same for one file, which does not exist if its volume does not.
+    fn observe_file<T>(&self, file: FileId, look: impl FnMut(&View<'_>) -> Result<T>) -> Result<T> {
+        match self.observe(Some(file.volume), look) {
+            Err(Error::NoVolume(_)) => Err(Error::NoFile(file)),
             outcome => outcome,
         }
     }

@@ -20,13 +20,13 @@ impl Files for Physical {
     }
 
     fn stat(&self, file: FileId) -> Result<FileStat> {
-        let inode = self.observe(Some(file.volume), |view| view.inode(file))?;
+        let inode = self.observe_file(file, |view| view.inode(file))?;
         let allocated_bytes = (inode.extent_blocks + u64::from(inode.inline.is_some())) * BLOCK_BYTES;
         Ok(FileStat { file_type: inode.file_type, size: inode.size, allocated_bytes })
     }
 
     fn read(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.observe(Some(file.volume), |view| view.read(file, offset, buffer))
+        self.observe_file(file, |view| view.read(file, offset, buffer))
     }
 
     fn write(&self, file: FileId, offset: u64, data: &[u8]) -> Result<()> {
@@ -42,11 +42,11 @@ impl Files for Physical {
     }
 
     fn next_data(&self, file: FileId, range: Range<u64>) -> Result<Option<Range<u64>>> {
-        self.observe(Some(file.volume), |view| view.next_data(file, range.clone()))
+        self.observe_file(file, |view| view.next_data(file, range.clone()))
     }
 
     fn attribute(&self, file: FileId, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.observe(Some(file.volume), |view| view.attribute(file, key))
+        self.observe_file(file, |view| view.attribute(file, key))
     }
 
     fn set_attribute(&self, file: FileId, key: &[u8], value: Option<&[u8]>) -> Result<()> {
@@ -54,7 +54,7 @@ impl Files for Physical {
     }
 
     fn attribute_keys(&self, file: FileId, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
-        self.observe(Some(file.volume), |view| view.attribute_keys(file, prefix))
+        self.observe_file(file, |view| view.attribute_keys(file, prefix))
     }
 
     fn clone_range(
@@ -131,7 +131,7 @@ impl Module for Physical {
     }
 
     fn changed_in(&self, file: FileId) -> Result<Generation> {
-        Ok(self.observe(Some(file.volume), |view| view.inode(file))?.changed_in)
+        Ok(self.observe_file(file, |view| view.inode(file))?.changed_in)
     }
 
     fn log_append(&self, chain: LogChain, record: &[u8]) -> Result<()> {

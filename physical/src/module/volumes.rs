@@ -52,9 +52,7 @@ impl Physical {
     pub(super) fn delete_file(&self, file: FileId) -> Result<()> {
         let _gate = self.gate.read();
         let keys = Key::inode(file.number)..=Key::extent(file.number, INDEX_MAX);
-        self.observe(Some(file.volume), |view| {
-            view.inode(file).and_then(|_| view.get(*keys.end(), |_| Ok(())))
-        })?;
+        self.observe_file(file, |view| view.inode(file).and_then(|_| view.get(*keys.end(), |_| Ok(()))))?;
         self.edit(|editor, forest| {
             let root = forest.root_mut(editor, file.volume, Claim::Removal, 0)?;
             editor.splice(root, &Splice::new(keys, &[]))

@@ -1,0 +1,126 @@
+//! Faults of bookkeeping, which only a bug can make, planted so that `check` must find them.
+
+use std::sync::Arc;
+
+use loris_interface::{
+    DeviceId, DeviceKind, FileId, FileNumber, FileType, Files, Identity, ManualClock, NewFile, PoolId,
+    VolumeId,
+};
+
+use super::Physical;
+use crate::disk::Disk;
+use crate::items::{Extent, Inode, Item, Key};
+use crate::space::{Claim, Space};
+use crate::tree::Splice;
+use crate::{BLOCK, MemoryDevice, Options, probe};
+
+const FIRST: FileId = FileId::new(VolumeId(0), FileNumber(1));
+const SECOND: FileId = FileId::new(VolumeId(0), FileNumber(2));
+
+fn extent(module: &Physical, file: FileId) -> Extent<'static> {
+    module.observe_file(file, |view| view.runs(file.number, 0..4)).unwrap().remove(0)
+}
+
+fn in_space(module: &Physical, change: impl FnOnce(&mut Space)) {
+    change(&mut module.space.lock());
+}
+
+/// Sets an item, and lets go of no block.
+fn overwrite(module: &Physical, item: Item) {
+    let splice = Splice { keys: item.0.alone(), kept: Some(item.0), items: &[item] };
+    let outcome = module.edit(|editor, forest| {
+        let root = forest.root_mut(editor, FIRST.volume, Claim::Data, 0)?;
+        editor.splice(root, &splice)
+    });
+    outcome.unwrap();
+}
+
+/// What a check of the device says, once `plant` has been committed to a module with two files.
+fn problems_after(plant: impl FnOnce(&Physical)) -> String {
+    let device = Arc::new(MemoryDevice::new("disk", 8 << 20));
+    let identity = Identity { pool: PoolId(1), device: DeviceId(1), kind: DeviceKind::Ssd };
+    let options = Options::new(Arc::new(ManualClock::default()));
+    let module =
+        Physical::format(Disk::new(device.clone(), 2048, identity.kind), identity, &options).unwrap();
+    module.create_volume(FIRST.volume).unwrap();
+    for file in [FIRST, SECOND] {
+        module.create(file, &NewFile::new(FileType::Data)).unwrap();
+        module.write(file, 0, &[7; 4 * BLOCK]).unwrap();
+    }
+    module.take_checkpoint().unwrap();
+    plant(&module);
+    module.take_checkpoint().unwrap();
+    let closed = probe(device, &options).unwrap();
+    let (newest, mut messages) = (closed.checkpoints()[0].clone(), String::new());
+    closed.open(&newest).unwrap().check(&mut |problem| messages += &problem.message).unwrap();
+    messages
+}
+
+#[track_caller]
+fn assert_found(phrase: &str, plant: impl FnOnce(&Physical)) {
+    let problems = problems_after(plant);
+    assert!(problems.contains(phrase), "{problems:?} does not say {phrase:?}");
+}
+
+#[test]
+fn nothing_is_found_where_nothing_is_planted() {
+    assert_eq!(problems_after(|_| {}), "");
+}
+
+#[test]
+fn a_leaked_block_is_found() {
+    assert_found("has leaked", |module| in_space(module, |space| drop(space.allocate(1, false))));
+}
+
+#[test]
+fn a_used_block_that_is_marked_free_is_found() {
+    assert_found("marked free", |module| {
+        let places = extent(module, FIRST).places;
+        in_space(module, |space| space.unshare(places, 1));
+    });
+}
+
+#[test]
+fn a_block_given_to_two_files_is_found() {
+    assert_found("allocated twice", |module| {
+        overwrite(module, extent(module, FIRST).items(SECOND.number).next().unwrap());
+    });
+}
+
+#[test]
+fn a_block_given_to_a_file_and_a_node_is_found() {
+    assert_found("two different purposes", |module| {
+        module.clone_volume(FIRST.volume, VolumeId(1)).unwrap();
+        let root = module.seal_volume(&mut module.space.lock(), VolumeId(1)).unwrap();
+        let mut stolen = extent(module, SECOND);
+        stolen.places.first = root.twins[0];
+        overwrite(module, stolen.items(SECOND.number).next().unwrap());
+    });
+}
+
+#[test]
+fn a_reference_count_that_is_too_high_or_too_low_is_found() {
+    assert_found("reference count: 2, where 1", |module| {
+        let places = extent(module, FIRST).places;
+        in_space(module, |space| space.share(places, 1));
+    });
+    assert_found("reference count: 1, where 2", |module| {
+        module.clone_range(FIRST, 0..4 * BLOCK as u64, SECOND, 0).unwrap();
+        let places = extent(module, FIRST).places;
+        in_space(module, |space| space.unshare(places, 1));
+    });
+}
+
+#[test]
+fn an_inode_that_disagrees_with_its_extents_is_found() {
+    let inode = |module: &Physical| module.observe_file(FIRST, |view| view.inode(FIRST)).unwrap();
+    assert_found("counts 3 blocks, but its extents map 4", |module| {
+        overwrite(module, Inode { extent_blocks: 3, ..inode(module) }.item(FIRST.number));
+    });
+    assert_found("beyond its size", |module| {
+        overwrite(module, Inode { size: 1, ..inode(module) }.item(FIRST.number))
+    });
+    assert_found("no inode", |module| {
+        overwrite(module, (Key::new(9, crate::items::Kind::Attribute, 0), [0][..].into()))
+    });
+}

@@ -1,11 +1,11 @@
 //! The devices of a pool.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-use loris_interface::{DeviceId, DeviceKind, Module, ModuleSpace};
+use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
@@ -57,6 +57,8 @@ pub(crate) struct Member {
     pub(crate) kind: DeviceKind,
     pub(crate) module: Option<Arc<dyn Module>>,
     pub(crate) standing: RwLock<Standing>,
+    /// Why a change that had to be made on it could not be.
+    broken: OnceLock<String>,
     /// Reads under way, to find the idler half of a mirror.
     pub(crate) reading: AtomicU32,
     /// Bytes that writes under way are about to take.
@@ -78,6 +80,7 @@ impl Member {
             kind,
             module,
             standing: RwLock::new(Standing { state, duties, committed, trust }),
+            broken: OnceLock::new(),
             reading: AtomicU32::new(0),
             claimed_bytes: AtomicU64::new(0),
             weakest_open: AtomicU8::new(u8::MAX),
@@ -95,7 +98,25 @@ impl Member {
 
     /// Its module, if it may be changed.
     pub(crate) fn online(&self) -> Option<&dyn Module> {
-        self.module.as_deref().filter(|_| self.state() == DeviceState::Online)
+        self.module.as_deref().filter(|_| self.state() == DeviceState::Online && self.broken.get().is_none())
+    }
+
+    /// For a change that every device must follow. One that cannot is out of step, and is not used
+    /// again until it has been readmitted. Lack of space is the caller's problem, not the device's.
+    pub(crate) fn must_follow(&self, result: Result<()>) -> Result<()> {
+        match result {
+            Err(Error::NoSpace) | Ok(()) => result,
+            Err(error) => {
+                self.broken.get_or_init(|| error.to_string());
+                Ok(())
+            }
+        }
+    }
+
+    /// Why it has to be taken out of service, if it has.
+    pub(crate) fn fault(&self) -> Option<&str> {
+        let failed = self.module.as_ref().is_some_and(|module| module.health().failed);
+        self.broken.get().map(String::as_str).or(failed.then_some("a write or a flush failed"))
     }
 
     /// Its module, if file data may be read from it. A failed one still returns only what it has
@@ -107,7 +128,7 @@ impl Member {
     /// Whether new file data may go to it.
     pub(crate) fn takes_data(&self) -> bool {
         let standing = self.standing.read();
-        standing.state == DeviceState::Online && !standing.duties.draining
+        standing.state == DeviceState::Online && !standing.duties.draining && self.broken.get().is_none()
     }
 
     pub(crate) fn space(&self) -> Room {

@@ -16,7 +16,7 @@ use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, FileType, Module, 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::members::Members;
+use crate::members::{Member, Members};
 
 /// Holds the meta index and the journal.
 pub(crate) const SYSTEM_VOLUME: VolumeId = VolumeId(0);
@@ -99,8 +99,8 @@ impl Metadata {
     /// What a fast device has no room for goes to the anchors in the next checkpoint.
     pub(crate) fn write(&self, members: &Members, file: FileId, block: u64, page: Arc<Page>) -> Result<()> {
         let _writer = self.writer.lock();
-        for (_, module) in members.fast() {
-            if !write_or_punch(module, file, block, &page)? {
+        for (member, module) in members.fast() {
+            if !write_or_punch(member, module, file, block, &page)? {
                 self.spilled.store(true, Relaxed);
             }
         }
@@ -114,8 +114,8 @@ impl Metadata {
 
     pub(crate) fn delete(&self, members: &Members, file: FileId) -> Result<()> {
         let _writer = self.writer.lock();
-        for (_, module) in members.fast() {
-            unless_failed(module, unless_absent(module.delete(file)))?;
+        for (member, module) in members.fast() {
+            member.must_follow(unless_absent(module.delete(file)))?;
         }
         let mut backlog = self.backlog.write();
         backlog.delete(file);
@@ -128,8 +128,8 @@ impl Metadata {
     pub(crate) fn catch_up(&self, members: &Members) -> Result<()> {
         let _writer = self.writer.lock();
         let backlog = self.backlog.read();
-        for (_, module) in members.anchors() {
-            unless_failed(module, backlog.apply(module))?;
+        for (member, module) in members.anchors() {
+            member.must_follow(backlog.apply(module))?;
         }
         let sound = |module: &dyn Module| !module.health().failed;
         let anchored = members.anchors().any(|(member, module)| sound(module) && !member.duties().filling);
@@ -138,8 +138,8 @@ impl Metadata {
             return Err(Error::Invalid("no working device can take the pool's metadata"));
         }
         if backlog.journal_bytes > 0 {
-            for (_, module) in members.fast() {
-                unless_failed(module, unless_absent(module.delete(JOURNAL)))?;
+            for (member, module) in members.fast() {
+                member.must_follow(unless_absent(module.delete(JOURNAL)))?;
             }
         }
         drop(backlog);
@@ -232,7 +232,7 @@ impl Metadata {
                     module.clone_range(like, offset..offset + BLOCK_BYTES, file, offset).is_ok()
                 };
                 let done = holds(file) || like.is_some_and(|like| holds(like) && share(like));
-                if !done && !write_or_punch(module, file, block, &page)? {
+                if !done && !write_or_punch(member, module, file, block, &page)? {
                     if member.duties().anchor {
                         return Err(Error::NoSpace);
                     }
@@ -292,19 +292,15 @@ fn write_creating(module: &dyn Module, file: FileId, offset: u64, bytes: &[u8]) 
 }
 
 /// Returns whether the device now has the block. If not, it no longer has the old one either.
-fn write_or_punch(module: &dyn Module, file: FileId, block: u64, page: &Page) -> Result<bool> {
+fn write_or_punch(member: &Member, module: &dyn Module, file: FileId, block: u64, page: &Page) -> Result<bool> {
     let offset = block * BLOCK_BYTES;
     if write_creating(module, file, offset, page).is_ok() {
         return Ok(true);
     }
-    unless_failed(module, unless_absent(module.punch(file, offset..offset + BLOCK_BYTES))).map(|()| false)
+    member.must_follow(unless_absent(module.punch(file, offset..offset + BLOCK_BYTES))).map(|()| false)
 }
 
 pub(crate) fn unless_absent(result: Result<()>) -> Result<()> {
     if matches!(result, Err(Error::NoFile(_))) { Ok(()) } else { result }
 }
 
-/// Passes over the error of a device that has failed as a whole: the pool takes it out of service.
-pub(crate) fn unless_failed(module: &dyn Module, result: Result<()>) -> Result<()> {
-    if module.health().failed { Ok(()) } else { result }
-}

@@ -64,7 +64,7 @@ impl Pool {
             tier: self.tier_name(member.tier),
             kind: member.kind,
             state: match member.state() {
-                DeviceState::Online if health.failed => DeviceState::Failed,
+                DeviceState::Online if member.fault().is_some() => DeviceState::Failed,
                 DeviceState::Online if member.duties().draining => DeviceState::Draining,
                 state => state,
             },

@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use crate::Pool;
 use crate::index::record::{Record, Totals, VolumeRecord};
 use crate::index::{Index, MALFORMED, Part};
-use crate::metadata::unless_failed;
 use crate::open_files::{FileState, OpenFile};
 
 /// Every volume's record is kept in memory.
@@ -121,7 +120,7 @@ impl Pool {
 
     fn on_every_device(&self, call: impl Fn(&dyn Module) -> Result<()>) -> Result<()> {
         self.touch();
-        self.or_halt(self.members().online().try_for_each(|(_, module)| unless_failed(module, call(module))))
+        self.or_halt(self.members().online().try_for_each(|(member, module)| member.must_follow(call(module))))
     }
 
     /// Makes `target`, empty or as a clone.
@@ -148,7 +147,8 @@ impl Pool {
                 VolumeRecord { origin: Some(source.id), snapshot: false, ..source.record.lock().clone() }
             }
         };
-        self.install_volume(target, record, None);
+        let created_in = self.flags.open_number.load(SeqCst);
+        self.install_volume(target, VolumeRecord { created_in, ..record }, None);
         self.note_volume_id(target);
         Ok(())
     }

@@ -211,6 +211,7 @@ impl Pool {
             Some(_) => self.start_lagging(),
         }
         self.flags.edits.store(0, Relaxed);
+        self.notice_failures();
         let everyone = self.flags.members_changed.swap(false, SeqCst);
         let no_fast = members.fast().next().is_none();
         let takes_part = |member: &Member, module: &dyn Module| {

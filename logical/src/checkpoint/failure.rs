@@ -38,9 +38,9 @@ impl Pool {
     }
 
     pub(crate) fn notice_failures(&self) {
-        for (member, module) in self.members().online() {
-            if module.health().failed {
-                self.fail_member(member, "a write or a flush failed");
+        for member in self.members().iter().filter(|member| member.state() == DeviceState::Online) {
+            if let Some(cause) = member.fault() {
+                self.fail_member(member, cause);
             }
         }
     }
@@ -49,9 +49,11 @@ impl Pool {
     /// checkpoint has a copy elsewhere.
     pub(crate) fn fail_member(&self, member: &Member, cause: &str) {
         let failures = self.failures.load(SeqCst).saturating_add(1);
-        if member.weakest_open.load(SeqCst).min(member.weakest_cut.load(SeqCst)) < failures {
+        let uncovered = || member.weakest_open.load(SeqCst).min(member.weakest_cut.load(SeqCst)) < failures;
+        let stop = || self.stop(&format!("{} failed with data that no other device has: {cause}", member.name));
+        if uncovered() {
             // It stays in service for reads: it may have the only copy of the metadata as well.
-            return self.stop(&format!("{} failed with data that no other device has: {cause}", member.name));
+            return stop();
         }
         {
             let mut standing = member.standing.write();
@@ -63,6 +65,10 @@ impl Pool {
             (standing.state, standing.trust) = (DeviceState::Failed, Some(Trust { through, epoch }));
         }
         self.failures.fetch_add(1, SeqCst);
+        // A write under way may have come to rely on it since the first look.
+        if uncovered() {
+            return stop();
+        }
         tracing::error!(device = member.name, cause, "a device has failed");
         self.flags.members_changed.store(true, SeqCst);
         self.await_checkpoint();

@@ -160,6 +160,8 @@ fn open_member(
     }
     let (saved, state) = match exact {
         Some(saved) if entry.trust.is_none() => (saved, DeviceState::Online),
+        // What is newer than that is its own readmission, which the pool did not get to commit.
+        Some(saved) if own.epoch > trust.epoch && own.number > label.number => (saved, DeviceState::Stale),
         _ => (newest, DeviceState::Stale),
     };
     match found.module.open(&saved) {

@@ -65,6 +65,11 @@ impl Edit<'_> {
         self.file.index().spans(self.file.id.number, blocks, SPANS_BATCH)
     }
 
+    /// Stores the record as it stands, for those who read the index before the change is over.
+    pub(crate) fn publish(&mut self) -> Result<()> {
+        self.pool.save(self.file, self.state, Some(self.record.clone()))
+    }
+
     /// Marks the contents as different from those of any other file.
     pub(crate) fn restamp(&mut self) {
         self.record.stamp = self.pool.flags.last_stamp.fetch_add(1, Relaxed) + 1;
@@ -103,6 +108,9 @@ impl Edit<'_> {
     pub(crate) fn give_up_on(&mut self, failures: impl IntoIterator<Item = (MemberId, Error)>) -> Result<()> {
         failures.into_iter().fold(Ok(()), |_, (member, error)| {
             self.excluded.push(member);
+            if let Some(member) = self.io.members.by_id(member).filter(|_| matches!(error, Error::Io { .. })) {
+                member.must_follow(Err(error.clone()))?;
+            }
             self.pool.notice_failures();
             Err(error)
         })

@@ -16,7 +16,7 @@ use crate::files::end_of;
 use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span, blocks_of, bytes_of, within};
 use crate::index::record::{METADATA_SLOT, physical};
 use crate::open_files::{FileState, OpenFile};
-use crate::placement::{Demand, Margin};
+use crate::placement::{Demand, Margin, Plan, tolerance};
 use crate::plugin::{AccessKind, Destination};
 use crate::tiering::describe;
 use crate::{Redundancy, plugin};
@@ -106,6 +106,7 @@ impl Edit<'_> {
                 delay = delay.max(destination.delay.min(Duration::from_secs(1)));
             }
         }
+        self.publish()?;
         let access =
             describe(self.file.id, &self.record, AccessKind::Write, &all_spans(self.file, blocks)?, started);
         self.pool.observe(self.file, &self.record, access, &[]);
@@ -128,9 +129,8 @@ impl Edit<'_> {
             have: Slots::NONE,
             favoured: span.holding.named(),
         };
-        let enough = |edit: &Self, plan: &crate::placement::Plan| {
-            crate::placement::tolerance(plan.iter(), &edit.io.members) >= Some(redundancy.tolerance())
-        };
+        let survives = |edit: &Self, plan: &Plan| tolerance(plan.iter(), &edit.io.members);
+        let enough = |edit: &Self, plan: &Plan| survives(edit, plan) >= Some(redundancy.tolerance());
         let mut failure = None;
         // Each round that is repeated has excluded a device.
         loop {
@@ -157,7 +157,8 @@ impl Edit<'_> {
                 }
             }
             if !enough(self, &plan) {
-                plan = self.planner(Margin::Desperate).plan(&demand);
+                let desperate = self.planner(Margin::Desperate).plan(&demand);
+                plan = if survives(self, &desperate) > survives(self, &plan) { desperate } else { plan };
             }
             plan.retain(|layout| self.slot_of(layout).is_none_or(|slot| !demand.have.contains(slot)));
             let mut settled = true;

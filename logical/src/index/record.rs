@@ -180,6 +180,8 @@ pub(crate) struct VolumeRecord {
     pub(crate) index_pages: u32,
     /// The highest file number that has been used.
     pub(crate) last_file: u64,
+    /// The number of the checkpoint that first had it.
+    pub(crate) created_in: u64,
     pub(crate) origin: Option<VolumeId>,
     /// The volume that it descends from by cloning, or itself. Only relatives share blocks by file number.
     pub(crate) family: VolumeId,

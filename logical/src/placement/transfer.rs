@@ -190,14 +190,14 @@ impl Io<'_> {
     }
 
     /// Frees `blocks`, or with `None` the whole copy, on the devices that are in service. A failure
-    /// only wastes space, so it is logged and no more.
+    /// loses no data, so the caller goes on.
     pub(crate) fn free(&self, copy: Stored<'_>, blocks: Option<Range<u64>>) {
-        for module in copy.layout.members.iter().filter_map(|&member| self.online(member).ok()) {
+        for (member, module) in self.members.online().filter(|(member, _)| copy.layout.members.contains(&member.id)) {
             let result = match &blocks {
                 Some(blocks) => module.punch(copy.physical, bytes_of(blocks)),
                 None => module.delete(copy.physical),
             };
-            if let Err(error) = unless_absent(result) {
+            if let Err(error) = member.must_follow(unless_absent(result)) {
                 tracing::warn!(%error, device = module.name(), "could not free a copy");
             }
         }

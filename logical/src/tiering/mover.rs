@@ -51,6 +51,8 @@ struct Queued {
     proposal: Proposal,
     rest: Range<u64>,
     copied_bytes: u64,
+    /// It has changed some placement.
+    moved: bool,
     /// Some block could not be read.
     incomplete: bool,
     patience: Patience,
@@ -124,7 +126,7 @@ impl Pool {
             proposal,
             rest,
             copied_bytes: 0,
-            incomplete: false,
+            moved: false, incomplete: false,
             patience: Patience::default(),
             flow,
         });
@@ -191,7 +193,7 @@ impl Pool {
                 }
                 Ok(Advance::Partly) => driver.current = Some(queued),
                 Ok(Advance::Done(file)) => {
-                    driver.worked |= queued.copied_bytes > 0;
+                    driver.worked |= queued.moved;
                     self.conclude(queued, Ok(file));
                 }
                 Err(why) => self.conclude(queued, Err(why)),
@@ -241,6 +243,7 @@ impl Pool {
         let outcome = step.next.map_or_else(|| view(&file).map(Advance::Done), |_| Ok(Advance::Partly));
         self.tiering.queue.settle(queued, step.copied_bytes + step.dropped_bytes);
         queued.copied_bytes += step.copied_bytes;
+        queued.moved |= step.copied_bytes + step.dropped_bytes > 0;
         queued.incomplete |= step.unreadable;
         (queued.rest.start, queued.patience) = (step.next.unwrap_or(queued.rest.end), Patience::default());
         if step.next.is_none() && queued.incomplete { Err(Refusal::Failed) } else { outcome }

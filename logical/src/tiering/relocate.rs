@@ -5,6 +5,8 @@
 //! freed in the same checkpoint, so they stay intact until the new ones are committed.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
@@ -12,7 +14,7 @@ use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
 use crate::data::{Edit, Reader};
 use crate::index::ranges::{Holding, Slots, Span, byte_count};
 use crate::index::record::Record;
-use crate::members::MemberId;
+use crate::members::{Member, MemberId};
 use crate::open_files::OpenFile;
 use crate::placement::{Demand, Layout, Margin, Plan, tolerance};
 use crate::plugin::{Action, Tier, TierSet};
@@ -63,7 +65,7 @@ impl Edit<'_> {
     fn overfull(&self, holding: Holding) -> Vec<MemberId> {
         let members = &self.io.members;
         let fill = |used: u64, capacity: u64| used as f64 / capacity.max(1) as f64;
-        let excess = |member: &crate::members::Member| {
+        let excess = |member: &Member| {
             let peers =
                 members.in_tier(member.tier).filter(|peer| peer.takes_data()).map(|peer| peer.space());
             let (used, capacity) = peers
@@ -174,12 +176,11 @@ impl Edit<'_> {
         {
             return Ok(());
         }
-        if self
-            .io
-            .members
-            .iter()
-            .any(|member| member.space().pending_bytes >= byte_count(&task.span.blocks).min(256 << 10))
-        {
+        let helps = |member: &Arc<Member>| member.space().pending_bytes >= byte_count(&task.span.blocks).min(256 << 10);
+        if fits && self.pool.metadata_debt_bytes() > 0 {
+            self.pool.flags.catch_up.store(true, SeqCst);
+            self.pool.await_checkpoint();
+        } else if self.io.members.iter().any(helps) {
             self.pool.await_checkpoint();
         }
         Err(Error::NoSpace)

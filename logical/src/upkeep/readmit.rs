@@ -20,6 +20,7 @@ const FILES_PER_STEP: usize = 128;
 
 impl Edit<'_> {
     fn strike_out_untrusted(&mut self) -> Result<()> {
+        let created_in = self.file.volume.record.lock().created_in;
         for copy in &mut self.record.copies {
             for id in &mut copy.layout.members {
                 let Some(member) = self.io.members.by_id(*id) else { continue };
@@ -35,7 +36,7 @@ impl Edit<'_> {
                     // A device that cannot be read now has not been shown to be wrong.
                     Err(error) => return Err(error),
                 };
-                if !unchanged || copy.written_in > trust.through {
+                if !unchanged || copy.written_in.max(created_in) > trust.through {
                     *id = MemberId::NONE;
                 }
             }

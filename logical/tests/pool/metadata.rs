@@ -1,0 +1,71 @@
+//! Metadata is served from the fast tier, and the slow tier follows.
+
+use std::time::Duration;
+
+use loris_interface::{Clock, Device, Error, FileType, Files, Store, Urgency};
+
+use crate::rig::{MIB, Rig, bytes};
+
+#[test]
+fn work_on_the_fast_tier_leaves_the_slow_one_alone_until_the_lag_is_over() {
+    let mut rig = Rig::format(&[&[16], &[32]], "fast", "single");
+    let asleep = rig.devices[1].stats();
+    let directory = rig.create(FileType::Metadata, None, "");
+    rig.pool.write(directory, 0, &bytes(1, 9000)).unwrap();
+    rig.put(&bytes(2, 9000));
+    rig.checkpoint();
+    assert_eq!(rig.devices[1].stats(), asleep);
+
+    // The backlog outlives a crash.
+    rig.open_without(&[], false).unwrap();
+    assert_eq!(rig.pool.urgency(), Urgency::Clean);
+    rig.clock.sleep(Duration::from_secs(15 * 60));
+    assert_eq!(rig.pool.urgency(), Urgency::Soon);
+    rig.checkpoint();
+    rig.open_without(&[0], true).unwrap();
+    assert!(rig.holds(directory, &bytes(1, 9000)));
+}
+
+#[test]
+fn the_slow_tier_alone_is_an_older_pool_whose_lost_files_give_errors() {
+    let mut rig = Rig::format(&[&[16], &[32]], "fast", "single");
+    let (hot, cold) = (rig.put(&bytes(1, 50_000)), rig.put(&bytes(2, 50_000)));
+    rig.move_to(cold, 1);
+    rig.checkpoint();
+    let late = rig.put(&bytes(3, 100));
+    rig.checkpoint();
+    assert!(rig.open_without(&[0], false).unwrap_err().to_string().contains("-o degraded"));
+    rig.open_without(&[0], true).unwrap();
+    assert!(rig.holds(cold, &bytes(2, 50_000)));
+    assert!(matches!(rig.get(hot), Err(Error::Lost { .. })));
+    assert!(matches!(rig.get(late), Err(Error::NoFile(_))));
+    assert_eq!(rig.pool.status().damaged_files, [hot]);
+}
+
+#[test]
+fn metadata_spills_when_the_fast_tier_is_full() {
+    let mut rig = Rig::format(&[&[8], &[96]], "fast", "single");
+    let directory = rig.create(FileType::Metadata, None, "");
+    let data = bytes(1, 10 * MIB);
+    for (offset, piece) in (0..).step_by(MIB).zip(data.chunks(MIB)) {
+        rig.pool.write(directory, offset, piece).unwrap();
+        rig.checkpoint();
+    }
+    rig.open_without(&[], false).unwrap();
+    assert!(rig.holds(directory, &data));
+    rig.assert_sound();
+}
+
+#[test]
+fn a_directory_block_that_is_bad_on_the_fast_tier_is_mended_from_the_slow_one() {
+    let mut rig = Rig::format(&[&[16], &[32]], "fast", "single");
+    let (directory, data) = (rig.create(FileType::Metadata, None, ""), bytes(1, 8192));
+    rig.pool.write(directory, 0, &data).unwrap();
+    rig.close();
+    assert_eq!(rig.corrupt(0, &data), 2);
+    rig.open_without(&[], false).unwrap();
+    assert!(rig.holds(directory, &data));
+    rig.settle();
+    assert_eq!(rig.pool.status().repaired_blocks, 1);
+    rig.assert_sound();
+}

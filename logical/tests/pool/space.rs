@@ -1,0 +1,51 @@
+//! Full devices and full pools.
+
+use loris_interface::{Error, FileId, FileType, Files, Store, VolumeId};
+
+use crate::rig::{MIB, Rig, bytes};
+
+/// Appends as the cache would until the pool refuses, and returns how many mebibytes it took.
+fn fill(rig: &Rig, file: FileId) -> u64 {
+    let piece = bytes(1, MIB / 4);
+    for offset in (0..).step_by(piece.len()) {
+        let reserve = || rig.pool.reserve(file, offset..offset + piece.len() as u64);
+        let again = |_| {
+            rig.pool.reclaim()?;
+            rig.checkpoint();
+            reserve()
+        };
+        match reserve().or_else(again) {
+            Ok(()) => rig.pool.write(file, offset, &piece).unwrap(),
+            Err(Error::NoSpace) => return offset >> 20,
+            Err(error) => panic!("{error}"),
+        }
+        rig.pool.unreserve(VolumeId::FIRST, piece.len() as u64);
+    }
+    unreachable!()
+}
+
+#[test]
+fn one_file_spills_over_every_device_and_gives_it_all_back() {
+    for (redundancy, least) in [("single", 60), ("mirror", 28), ("stripe", 60), ("parity", 28)] {
+        let rig = Rig::format(&[&[12], &[12], &[12, 20, 24]], "fast", redundancy);
+        let file = rig.create(FileType::Data, None, "");
+        let taken = fill(&rig, file);
+        assert!(taken >= least, "{redundancy} took {taken} MiB");
+        rig.settle();
+        assert!(rig.get(file).unwrap().chunks(MIB / 4).all(|piece| piece == bytes(1, MIB / 4)));
+        rig.assert_sound();
+        rig.pool.delete(file).unwrap();
+        rig.settle();
+        assert_eq!(rig.used_mebibytes(), [0; 5]);
+    }
+}
+
+#[test]
+fn preallocated_room_is_there_when_the_pool_is_full() {
+    let rig = Rig::format(&[&[8], &[32]], "slow", "single");
+    let kept = rig.create(FileType::Data, None, "");
+    rig.pool.preallocate(kept, 0..10 << 20).unwrap();
+    assert!(matches!(rig.pool.preallocate(kept, 0..50 << 20), Err(Error::NoSpace)));
+    fill(&rig, rig.create(FileType::Data, None, ""));
+    assert_eq!(fill(&rig, kept), 10);
+}

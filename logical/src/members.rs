@@ -1,9 +1,9 @@
 //! The devices of a pool.
 
 use std::ops::Deref;
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result};
 use parking_lot::RwLock;

@@ -292,7 +292,13 @@ fn write_creating(module: &dyn Module, file: FileId, offset: u64, bytes: &[u8]) 
 }
 
 /// Returns whether the device now has the block. If not, it no longer has the old one either.
-fn write_or_punch(member: &Member, module: &dyn Module, file: FileId, block: u64, page: &Page) -> Result<bool> {
+fn write_or_punch(
+    member: &Member,
+    module: &dyn Module,
+    file: FileId,
+    block: u64,
+    page: &Page,
+) -> Result<bool> {
     let offset = block * BLOCK_BYTES;
     if write_creating(module, file, offset, page).is_ok() {
         return Ok(true);
@@ -303,4 +309,3 @@ fn write_or_punch(member: &Member, module: &dyn Module, file: FileId, block: u64
 pub(crate) fn unless_absent(result: Result<()>) -> Result<()> {
     if matches!(result, Err(Error::NoFile(_))) { Ok(()) } else { result }
 }
-

@@ -120,7 +120,9 @@ impl Pool {
 
     fn on_every_device(&self, call: impl Fn(&dyn Module) -> Result<()>) -> Result<()> {
         self.touch();
-        self.or_halt(self.members().online().try_for_each(|(member, module)| member.must_follow(call(module))))
+        self.or_halt(
+            self.members().online().try_for_each(|(member, module)| member.must_follow(call(module))),
+        )
     }
 
     /// Makes `target`, empty or as a clone.

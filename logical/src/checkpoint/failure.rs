@@ -50,7 +50,8 @@ impl Pool {
     pub(crate) fn fail_member(&self, member: &Member, cause: &str) {
         let failures = self.failures.load(SeqCst).saturating_add(1);
         let uncovered = || member.weakest_open.load(SeqCst).min(member.weakest_cut.load(SeqCst)) < failures;
-        let stop = || self.stop(&format!("{} failed with data that no other device has: {cause}", member.name));
+        let stop =
+            || self.stop(&format!("{} failed with data that no other device has: {cause}", member.name));
         if uncovered() {
             // It stays in service for reads: it may have the only copy of the metadata as well.
             return stop();

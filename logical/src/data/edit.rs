@@ -108,7 +108,8 @@ impl Edit<'_> {
     pub(crate) fn give_up_on(&mut self, failures: impl IntoIterator<Item = (MemberId, Error)>) -> Result<()> {
         failures.into_iter().fold(Ok(()), |_, (member, error)| {
             self.excluded.push(member);
-            if let Some(member) = self.io.members.by_id(member).filter(|_| matches!(error, Error::Io { .. })) {
+            if let Some(member) = self.io.members.by_id(member).filter(|_| matches!(error, Error::Io { .. }))
+            {
                 member.must_follow(Err(error.clone()))?;
             }
             self.pool.notice_failures();

@@ -66,7 +66,7 @@ impl Pool {
                         .then(|| edit.repair_block(&copy, block, holding))
                     {
                         Some(Ok(repaired)) => {
-                            drop(self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed))
+                            self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed);
                         }
                         Some(Err(error @ Error::Lost { .. })) => outcome = Err(error),
                         Some(Err(error)) => return Err(error),

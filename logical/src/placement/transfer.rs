@@ -192,7 +192,9 @@ impl Io<'_> {
     /// Frees `blocks`, or with `None` the whole copy, on the devices that are in service. A failure
     /// loses no data, so the caller goes on.
     pub(crate) fn free(&self, copy: Stored<'_>, blocks: Option<Range<u64>>) {
-        for (member, module) in self.members.online().filter(|(member, _)| copy.layout.members.contains(&member.id)) {
+        for (member, module) in
+            self.members.online().filter(|(member, _)| copy.layout.members.contains(&member.id))
+        {
             let result = match &blocks {
                 Some(blocks) => module.punch(copy.physical, bytes_of(blocks)),
                 None => module.delete(copy.physical),

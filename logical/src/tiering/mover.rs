@@ -126,7 +126,8 @@ impl Pool {
             proposal,
             rest,
             copied_bytes: 0,
-            moved: false, incomplete: false,
+            moved: false,
+            incomplete: false,
             patience: Patience::default(),
             flow,
         });

@@ -176,7 +176,9 @@ impl Edit<'_> {
         {
             return Ok(());
         }
-        let helps = |member: &Arc<Member>| member.space().pending_bytes >= byte_count(&task.span.blocks).min(256 << 10);
+        let helps = |member: &Arc<Member>| {
+            member.space().pending_bytes >= byte_count(&task.span.blocks).min(256 << 10)
+        };
         if fits && self.pool.metadata_debt_bytes() > 0 {
             self.pool.flags.catch_up.store(true, SeqCst);
             self.pool.await_checkpoint();

@@ -61,7 +61,9 @@ fn a_new_redundancy_converts_what_is_there_and_the_metadata_with_it() {
     let top = rig.create(FileType::Metadata, None, "");
     let data = bytes(1, 6 * MIB);
     let file = rig.put(&data);
-    for (redundancy, mebibytes) in [("mirror:3", 18), ("parity", 8), ("stripe", 6), ("single", 6), ("parity:2", 12)] {
+    for (redundancy, mebibytes) in
+        [("mirror:3", 18), ("parity", 8), ("stripe", 6), ("single", 6), ("parity:2", 12)]
+    {
         rig.pool.set(top, Setting::Redundancy(redundancy.parse().ok())).unwrap();
         rig.settle();
         assert_eq!(rig.pool.status().tiers[1].used_bytes >> 20, mebibytes, "{redundancy}");

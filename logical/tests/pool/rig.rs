@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use loris_interface::{
-    Device, DeviceId, DeviceKind, FileId, FileType, Files, Identity, ManualClock, Module, NewFile, PoolId, Progress, Store,
-    Urgency, VolumeId,
+    Device, DeviceId, DeviceKind, FileId, FileType, Files, Identity, ManualClock, Module, NewFile, PoolId,
+    Progress, Store, Urgency, VolumeId,
 };
 use loris_logical::plugin::{Destination, Plugin, Policy, PoolView, Registry, Tier, Write};
 use loris_logical::{Pool, PoolError, PoolOptions};
@@ -35,7 +35,12 @@ fn options(clock: &Arc<ManualClock>) -> PoolOptions {
     PoolOptions::new(clock.clone(), registry)
 }
 
-fn new_module(devices: &mut Vec<Arc<MemoryDevice>>, mebibytes: u64, kind: DeviceKind, clock: &Arc<ManualClock>) -> Arc<dyn Module> {
+fn new_module(
+    devices: &mut Vec<Arc<MemoryDevice>>,
+    mebibytes: u64,
+    kind: DeviceKind,
+    clock: &Arc<ManualClock>,
+) -> Arc<dyn Module> {
     let device = Arc::new(MemoryDevice::new(&format!("disk{}", devices.len()), mebibytes << 20));
     let identity = Identity { pool: PoolId(7), device: DeviceId(devices.len() as u64), kind };
     devices.push(device.clone());
@@ -44,7 +49,9 @@ fn new_module(devices: &mut Vec<Arc<MemoryDevice>>, mebibytes: u64, kind: Device
 
 /// Bytes that differ from block to block and from seed to seed.
 pub(crate) fn bytes(seed: u64, length: usize) -> Vec<u8> {
-    (0..length as u64).map(|at| ((at + (seed << 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 56) as u8).collect()
+    (0..length as u64)
+        .map(|at| ((at + (seed << 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 56) as u8)
+        .collect()
 }
 
 impl Rig {
@@ -53,9 +60,13 @@ impl Rig {
         let (clock, mut devices) = (Arc::default(), Vec::new());
         let tiers = tiers.iter().enumerate().map(|(rank, sizes)| {
             let kind = if rank + 1 == tiers.len() { DeviceKind::Hdd } else { DeviceKind::Ssd };
-            (format!("t{rank}"), sizes.iter().map(|&size| new_module(&mut devices, size, kind, &clock)).collect())
+            (
+                format!("t{rank}"),
+                sizes.iter().map(|&size| new_module(&mut devices, size, kind, &clock)).collect(),
+            )
         });
-        let pool = Pool::format(tiers.collect(), policy, redundancy.parse().unwrap(), options(&clock)).unwrap();
+        let pool =
+            Pool::format(tiers.collect(), policy, redundancy.parse().unwrap(), options(&clock)).unwrap();
         Self { pool, devices, clock }
     }
 
@@ -65,7 +76,9 @@ impl Rig {
 
     /// Opens the devices again as after a crash, leaving some out.
     pub(crate) fn open_without(&mut self, absent: &[usize], degraded: bool) -> Result<(), PoolError> {
-        let probe = |device: &Arc<MemoryDevice>| loris_physical::probe(device.clone(), &loris_physical::Options::new(self.clock.clone())).unwrap();
+        let probe = |device: &Arc<MemoryDevice>| {
+            loris_physical::probe(device.clone(), &loris_physical::Options::new(self.clock.clone())).unwrap()
+        };
         let present = self.devices.iter().enumerate().filter(|(index, _)| !absent.contains(index));
         let mut options = options(&self.clock);
         options.degraded = degraded;
@@ -98,7 +111,9 @@ impl Rig {
     pub(crate) fn create(&self, file_type: FileType, parent: Option<FileId>, name: &str) -> FileId {
         let file = self.pool.next_file(VolumeId::FIRST).unwrap();
         let new = NewFile::new(file_type);
-        self.pool.create(file, &parent.map_or(new.clone(), |parent| new.named(parent, name.as_bytes()))).unwrap();
+        self.pool
+            .create(file, &parent.map_or(new.clone(), |parent| new.named(parent, name.as_bytes())))
+            .unwrap();
         file
     }
 
@@ -120,7 +135,11 @@ impl Rig {
     pub(crate) fn move_to(&self, file: FileId, tier: u8) {
         let mut next = Some(0);
         while let Some(offset) = next {
-            next = self.pool.move_step(file, offset, Some(Tier(tier))).unwrap().next;
+            next = self
+                .pool
+                .move_step(file, offset, Some(Tier(tier)))
+                .unwrap_or_else(|error| panic!("{error}: {:?}", self.pool.status().devices))
+                .next;
         }
     }
 

@@ -26,11 +26,12 @@ fn fill(rig: &Rig, file: FileId) -> u64 {
 
 #[test]
 fn one_file_spills_over_every_device_and_gives_it_all_back() {
-    for (redundancy, least) in [("single", 60), ("mirror", 28), ("stripe", 60), ("parity", 28)] {
+    for redundancy in ["single", "mirror", "stripe", "parity"] {
         let rig = Rig::format(&[&[12], &[12], &[12, 20, 24]], "fast", redundancy);
         let file = rig.create(FileType::Data, None, "");
+        let offered = rig.pool.space(VolumeId::FIRST).unwrap().available_bytes >> 20;
         let taken = fill(&rig, file);
-        assert!(taken >= least, "{redundancy} took {taken} MiB");
+        assert!(taken * 100 >= offered * 85, "{redundancy} took {taken} of {offered} MiB");
         rig.settle();
         assert!(rig.get(file).unwrap().chunks(MIB / 4).all(|piece| piece == bytes(1, MIB / 4)));
         rig.assert_sound();

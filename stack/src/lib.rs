@@ -1,1 +1,36 @@
-//! The four layers of Loris, assembled.
+//! The four layers of Loris, assembled, and the operations that need more than one of them.
+//!
+//! A mount, the harness and the simulator all run a [`Stack`]. It starts no thread: its owner calls
+//! [`Stack::step`] for each kind of [`Background`] work, from threads or from an event loop.
+//!
+//! | Module       | Job                                                    |
+//! |--------------|--------------------------------------------------------|
+//! | `assemble`   | formatting and opening                                 |
+//! | `stack`      | background steps, checkpoints and closing              |
+//! | `walk`       | visiting a tree while it changes                       |
+//! | `steering`   | moves, pins and settings                               |
+//! | `survey`     | where data is, and which of it is lost                 |
+//! | `membership` | adding, removing and replacing devices                 |
+//! | `integrity`  | scrub and check                                        |
+//!
+//! The one lock, on the table of devices, is a leaf.
+
+mod assemble;
+mod error;
+mod integrity;
+mod membership;
+mod options;
+mod stack;
+mod steering;
+mod survey;
+mod walk;
+mod watch;
+
+pub use error::StackError;
+pub use options::{NewDevice, Options};
+pub use stack::{Background, Stack};
+pub use steering::MoveReport;
+pub use survey::{LostFile, LostFiles, TreeLocation};
+pub use watch::{Advance, Watch, unwatched};
+
+type Result<T, E = StackError> = std::result::Result<T, E>;

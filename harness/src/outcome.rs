@@ -97,3 +97,9 @@ pub struct Finding {
     /// Our figures, a line each.
     pub evidence: Vec<String>,
 }
+
+/// `None` for no values.
+pub(crate) fn geometric_mean(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let (sum, count) = values.fold((0.0, 0u32), |(sum, count), value| (sum + value.ln(), count + 1));
+    (count > 0).then(|| (sum / f64::from(count)).exp())
+}

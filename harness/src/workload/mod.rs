@@ -3,8 +3,13 @@
 //! A workload is one stream of requests, fixed by a seed. Its clients each take the next request
 //! when they are free, so every policy is given exactly the same work in the same order.
 
+mod description;
+mod generator;
+mod synthetic;
+
 use std::time::Duration;
 
+pub use self::synthetic::Synthetic;
 use crate::Result;
 
 /// A source of requests.

@@ -8,6 +8,7 @@
 //! | `model`                  | drives, their queues, and the virtual time in which they work   |
 //! | `run`                    | one workload on one pool or directory, in virtual or real time  |
 //! | `matrix`                 | many runs, on all cores                                         |
+//! | `experiment`             | the papers' experiments and our own studies, with verdicts      |
 //! | `oracle`                 | the reference policy that knows the future                      |
 //! | [`report`], [`advice`]   | tables and charts, and what SSD to buy                          |
 //!
@@ -17,6 +18,7 @@
 pub mod advice;
 mod document;
 mod error;
+mod experiment;
 mod matrix;
 mod model;
 mod oracle;
@@ -24,9 +26,11 @@ mod outcome;
 pub mod replay;
 pub mod report;
 mod run;
+pub mod scale;
 pub mod workload;
 
 pub use error::{Error, Result};
-pub use matrix::{CACHE_BYTES, Hardware, Matrix, OnProgress, RealDevices, SsdSize};
+pub use experiment::{Conditions, Experiment};
+pub use matrix::{Hardware, Matrix, OnProgress, RealDevices, SsdSize};
 pub use model::Profile;
 pub use outcome::{Comparison, Finding, Run, Sample};

@@ -1,7 +1,7 @@
 //! Every workload under every policy, at every SSD size and seed.
 
 mod case;
-pub(crate) mod jobs;
+mod jobs;
 mod notes;
 mod settings;
 mod window;
@@ -18,11 +18,9 @@ use self::case::{Case, Subject, Work};
 pub use self::settings::{Hardware, RealDevices, SsdSize};
 use crate::run::Rig;
 use crate::workload::{Plan, Workload};
+use crate::scale::{self, CACHE_BYTES_MIN};
 use crate::{Comparison, Error, Result, Run, oracle};
 
-/// The page cache of a comparison at full scale, as in the Loris tiering paper.
-pub const CACHE_BYTES: u64 = 64 << 20;
-const CACHE_BYTES_MIN: u64 = 1 << 20;
 /// A modelled device takes about 6 MiB of memory for each GiB, and all of it has to be hashed.
 const DATA_BYTES_MAX: u64 = 512 << 30;
 const FILES_MAX: u64 = 20_000_000;
@@ -78,7 +76,7 @@ impl Matrix {
             hardware: Hardware::default(),
             real_devices: None,
             redundancy: Redundancy::Single,
-            cache_bytes: CACHE_BYTES,
+            cache_bytes: scale::cache_bytes(1.0),
             jobs: std::thread::available_parallelism().map_or(1, usize::from),
         }
     }
@@ -138,7 +136,8 @@ impl Matrix {
         rows
     }
 
-    fn check(&self, registry: &Registry) -> Result<()> {
+    /// Refuses what [`Self::run`] would refuse at once.
+    pub fn check(&self, registry: &Registry) -> Result<()> {
         let subjects = self.policies.len() + self.directories.len();
         let counts = [self.workloads.len(), subjects, self.ssd_sizes.len(), self.seeds.len()];
         let runs = counts.into_iter().fold(1, usize::saturating_mul);
@@ -192,6 +191,6 @@ fn check_plan(plan: &Plan) -> Result<(), String> {
 }
 
 /// `items` in order, without repeats.
-fn distinct<T: PartialEq>(items: &[T]) -> Vec<&T> {
+pub(crate) fn distinct<T: PartialEq>(items: &[T]) -> Vec<&T> {
     items.iter().enumerate().filter(|(place, item)| !items[..*place].contains(item)).map(|(_, item)| item).collect()
 }

@@ -65,9 +65,14 @@ pub(crate) fn set_up_requests(workload: &dyn Workload, seed: u64) -> Result<Requ
     })))
 }
 
-/// Makes the files of `workload`, and leaves the target at rest with a cold cache.
+/// Makes the files of `workload`, and then [`settle`]s.
 pub(crate) fn set_up(driver: &mut dyn Driver, workload: &dyn Workload, seed: u64) -> Result<()> {
     driver.serve(set_up_requests(workload, seed)?, 1, driver.now(), &mut Meter::unwatched())?;
+    settle(driver)
+}
+
+/// Leaves the target at rest with a cold cache.
+pub(crate) fn settle(driver: &mut dyn Driver) -> Result<()> {
     driver.sync()?;
     driver.rest();
     driver.sync()?;

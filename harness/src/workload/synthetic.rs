@@ -3,7 +3,7 @@
 use super::description::{Description, Verb};
 use super::generator::Generator;
 use super::{FileSet, Plan, Requests, Workload};
-use crate::{Error, Result, document};
+use crate::{Error, Result, document, scale};
 
 macro_rules! built_in {
     ($($name:literal),*) => { &[$(($name, include_str!(concat!("../../workloads/", $name, ".toml")))),*] };
@@ -51,10 +51,7 @@ impl Synthetic {
     }
 
     fn changed(mut self, what: &str, factor: f64, change: fn(&mut Description, f64)) -> Result<Self> {
-        if !(0.001..=1000.0).contains(&factor) {
-            return Err(Error::Invalid(format!("the {what} is {factor}: it must be from 0.001 to 1000")));
-        }
-        change(&mut self.description, factor);
+        change(&mut self.description, scale::check(what, factor)?);
         let refuse = |fault| Error::Invalid(format!("{:?} at a {what} of {factor}: {fault}", self.name));
         self.description.check().map_err(refuse)?;
         Ok(self)

@@ -87,9 +87,9 @@ pub(crate) struct Args {
     trace_options: TraceArgs,
 }
 
+/// The choice of modelled drives.
 #[derive(clap::Args)]
-#[command(next_help_heading = "Devices")]
-struct Devices {
+pub(crate) struct Models {
     /// The modelled SSD: a TOML file, or vertex3, nvme, x25e, agility or slow-flash
     #[arg(long, value_name = "PROFILE", default_value = "vertex3")]
     ssd_profile: String,
@@ -99,6 +99,21 @@ struct Devices {
     /// How many modelled HDDs there are
     #[arg(long, value_name = "N", default_value_t = 1)]
     hdds: usize,
+}
+
+impl Models {
+    pub(crate) fn hardware(&self) -> Result<Hardware> {
+        let mut hardware = Hardware::of(&self.ssd_profile, &self.hdd_profile)?;
+        hardware.hdds = self.hdds;
+        Ok(hardware)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Devices")]
+struct Devices {
+    #[command(flatten)]
+    models: Models,
     /// Run in real time on this blank SSD, or with DEV=SIZE on a temporary image file
     #[arg(long, value_name = "DEV", requires = "hdd", conflicts_with_all = ["ssd_profile", "hdd_profile", "hdds"])]
     #[arg(value_parser = OsStringValueParser::new().try_map(DeviceSpec::parse))]
@@ -134,18 +149,21 @@ struct Outputs {
 
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
     args.outputs.check(args.traces.iter().map(PathBuf::as_path).chain(args.workloads.iter().map(Path::new)))?;
-    let bar = Mutex::new(Bar::new("Comparing", Unit::Steps));
-    let on_progress = |share: f64| {
-        let progress = Progress { files: 0, done: (share * PROGRESS_STEPS) as u64, total: Some(PROGRESS_STEPS as u64) };
-        bar.lock().update(progress);
-    };
-    let comparison = match (&args.paper, &args.study) {
-        (Some(name), _) => Experiment::paper(name)?.run(&args.conditions()?, registry, &on_progress)?,
-        (_, Some(name)) => Experiment::study(name)?.run(&args.conditions()?, registry, &on_progress)?,
-        _ => args.compare(registry, &on_progress)?,
-    };
-    drop(bar);
+    let comparison = with_progress(|on_progress| match (&args.paper, &args.study) {
+        (Some(name), _) => Ok(Experiment::paper(name)?.run(&args.conditions()?, registry, on_progress)?),
+        (_, Some(name)) => Ok(Experiment::study(name)?.run(&args.conditions()?, registry, on_progress)?),
+        _ => args.compare(registry, on_progress),
+    })?;
     args.outputs.write(&comparison)
+}
+
+/// Shows a bar for as long as `work` takes.
+pub(crate) fn with_progress<T>(work: impl FnOnce(OnProgress<'_>) -> T) -> T {
+    let bar = Mutex::new(Bar::new("Comparing", Unit::Steps));
+    work(&|share| {
+        let (done, total) = ((share * PROGRESS_STEPS) as u64, Some(PROGRESS_STEPS as u64));
+        bar.lock().update(Progress { files: 0, done, total });
+    })
 }
 
 impl Args {
@@ -191,7 +209,7 @@ impl Args {
         let bare = self.workloads.is_empty() && self.traces.is_empty();
         let names = if bare { WORKLOADS_DEFAULT.into() } else { self.workload_names() };
         let scale = self.scale_of(&names)?;
-        let Devices { ssd_profile, hdd_profile, hdds, ssd, dirs, .. } = &self.devices;
+        let Devices { models, ssd, dirs, .. } = &self.devices;
 
         let mut matrix = Matrix::new(self.load(&names, scale)?);
         if !self.policies.is_empty() || (!dirs.is_empty() && ssd.is_none()) {
@@ -204,8 +222,7 @@ impl Args {
             matrix.seeds.clone_from(&self.seeds);
         }
         matrix.directories.clone_from(dirs);
-        matrix.hardware = Hardware::of(ssd_profile, hdd_profile)?;
-        matrix.hardware.hdds = *hdds;
+        matrix.hardware = models.hardware()?;
         matrix.redundancy = self.redundancy.unwrap_or_default();
         matrix.cache_bytes = self.cache.unwrap_or(scale::cache_bytes(scale));
         matrix.jobs = self.jobs.map_or(matrix.jobs, usize::from);

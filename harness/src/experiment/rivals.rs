@@ -72,7 +72,7 @@ pub(super) fn hro(bench: &Bench<'_>) -> Result<Comparison> {
 }
 
 pub(super) fn measured(bench: &Bench<'_>) -> Result<Comparison> {
-    let (stripe, measured) = ("stripe", "measured:allocate=striped");
+    let (stripe, measured) = ("stripe", "measured:allocation=striped");
     let matrix = bench.matrix(vec![workload!(bench, "sfs")], &["hdd-only", stripe, measured, "ssd-only"], &[1.2]);
     let mut comparison = bench.run(&[on("slow-flash", "sp2504c", matrix)?])?;
     let spared = |case: Case<'_>| {

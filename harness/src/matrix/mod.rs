@@ -179,7 +179,7 @@ fn check_plan(plan: &Plan) -> Result<(), String> {
     let data_bytes = plan.working_set_bytes.saturating_add(plan.idle_bytes);
     if data_bytes > DATA_BYTES_MAX {
         let (has, most) = (format_size(data_bytes), format_size(DATA_BYTES_MAX));
-        return Err(format!("stores {has}, and the limit is {most}: use a smaller scale or a shorter trace"));
+        return Err(format!("stores {has}, and the limit is {most}: lower --scale, or for a trace --trace-requests"));
     }
     if plan.files > FILES_MAX {
         return Err(format!("has {} files, and the limit is {FILES_MAX}: use a smaller scale", plan.files));

@@ -10,6 +10,8 @@ mod virtual_time;
 
 use std::time::Duration;
 
+use loris_stack::Background;
+
 pub(crate) use self::directory::DirectoryTarget;
 pub(crate) use self::meter::{Counters, Meter};
 pub(crate) use self::pool::{Follower, PoolTarget};
@@ -24,6 +26,10 @@ use crate::{Result, Run};
 const PIECE_BYTES: u64 = 1 << 20;
 /// All that workloads write. It is not zero, which some file systems would turn into holes.
 const PATTERN: u8 = 0x5a;
+
+/// The background threads of a mount.
+const THREADS: [Background; 5] =
+    [Background::WriteBack, Background::ReadAhead, Background::ReadAhead, Background::Mover, Background::Upkeep];
 
 /// A file system under test.
 pub(crate) trait Target: Sync {

@@ -6,10 +6,10 @@ use std::thread;
 use std::time::Duration;
 
 use loris_interface::{Clock, Progress, SystemClock};
-use loris_stack::{Background, Stack};
+use loris_stack::Stack;
 use parking_lot::{Condvar, Mutex};
 
-use super::{Driver, Meter, PIECE_BYTES, Target};
+use super::{Driver, Meter, PIECE_BYTES, THREADS, Target};
 use crate::Result;
 use crate::workload::{FileKey, Operation, Request, Requests};
 
@@ -71,7 +71,7 @@ impl RealTime<'_> {
         let (stop, working) = (&AtomicBool::new(false), &AtomicUsize::new(0));
         thread::scope(|scope| {
             let _stop = StopOnDrop(stop, clock);
-            for (stack, background) in stack.into_iter().flat_map(|stack| Background::ALL.map(|each| (stack, each))) {
+            for (stack, background) in stack.into_iter().flat_map(|stack| THREADS.map(|each| (stack, each))) {
                 scope.spawn(move || {
                     let mut rings = 0;
                     while !stop.load(Relaxed) {

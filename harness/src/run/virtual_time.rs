@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use loris_interface::{Clock, Progress};
-use loris_stack::Background;
 
-use super::{Driver, Meter, PIECE_BYTES, PoolTarget, Target};
+use super::{Driver, Meter, PIECE_BYTES, PoolTarget, THREADS, Target};
 use crate::Result;
 use crate::model::{Happening, Nanoseconds, World, nanoseconds};
 use crate::workload::{Operation, Request, Requests};
@@ -17,12 +16,10 @@ pub(crate) const CALL_CPU_NS: u64 = 10_000;
 pub(crate) const BYTE_CPU_PS: u64 = 250;
 
 const POLL_NS: Nanoseconds = 250_000_000;
-/// After a long silence, as in a trace with a gap of weeks, polls thin out to this share of it.
-const SILENCE_PER_POLL: u64 = 4000;
 /// A policy that never rests is not waited for longer than this.
 const REST_NS_MAX: Nanoseconds = 600_000_000_000;
 
-const WORKERS: usize = Background::ALL.len();
+const WORKERS: usize = THREADS.len();
 /// Actors below this number are the workers, and those above it the clients.
 const CONDUCTOR: usize = WORKERS;
 
@@ -41,7 +38,6 @@ pub(crate) struct VirtualTime {
     workers: [Worker; WORKERS],
     /// When each worker last began a step, and whether it has an alarm set.
     polls: [(Nanoseconds, bool); WORKERS],
-    last_active: Nanoseconds,
     buffer: Vec<u8>,
 }
 
@@ -63,7 +59,6 @@ impl VirtualTime {
             target,
             workers: [Worker::Waiting; WORKERS],
             polls: [(0, false); WORKERS],
-            last_active: 0,
             buffer: vec![0; PIECE_BYTES as usize],
         };
         this.ring();
@@ -119,31 +114,21 @@ impl VirtualTime {
     fn step(&mut self, worker: usize) {
         let progress = self.world.act(worker, || {
             self.clock.sleep(Duration::from_nanos(CALL_CPU_NS));
-            self.target.stack().step(Background::ALL[worker])
+            self.target.stack().step(THREADS[worker])
         });
         self.workers[worker] = Worker::Stepping { again: progress == Progress::Worked };
         self.polls[worker].0 = self.world.now();
-        if progress == Progress::Worked {
-            self.last_active = self.world.now();
-        }
     }
 
     fn wait(&mut self, worker: usize) {
         self.workers[worker] = Worker::Waiting;
         let (stepped_at, has_alarm) = &mut self.polls[worker];
         if !std::mem::replace(has_alarm, true) {
-            let silence = self.world.now() - self.last_active;
-            self.world.set_alarm(worker, *stepped_at + POLL_NS.max(silence / SILENCE_PER_POLL));
+            self.world.set_alarm(worker, *stepped_at + POLL_NS);
         }
     }
 
     fn start(&mut self, client: usize, request: &Request) -> Result<()> {
-        if self.world.now() - self.last_active > POLL_NS * SILENCE_PER_POLL {
-            // The workers' alarms are far off by now.
-            self.polls.iter_mut().for_each(|(_, has_alarm)| *has_alarm = false);
-            self.ring();
-        }
-        self.last_active = self.world.now();
         self.world.act(CONDUCTOR + 1 + client, || {
             self.clock.sleep(cpu_time(request.operation));
             self.target.apply(request, &mut self.buffer)

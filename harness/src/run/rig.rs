@@ -11,7 +11,7 @@ use loris_stack::{NewDevice, Options, Stack};
 use super::{Follower, PoolTarget, SsdFit, VirtualTime, pattern, pieces};
 use crate::model::{ModelledDevice, World};
 use crate::workload::Plan;
-use crate::{Error, Hardware, Result};
+use crate::{Error, Hardware, Result, scale};
 
 pub(super) const SSD: &str = "ssd";
 pub(super) const HDD: &str = "hdd";
@@ -91,6 +91,10 @@ impl Rig<'_> {
         let mut options = Options::new(clock, self.registry.clone());
         options.seed = self.seed;
         options.cache_bytes = self.cache_bytes;
+        // A small page cache stands for a small machine, whose caches of metadata are as much smaller.
+        let shrunk = |bytes: u64| (bytes as f64 * (self.cache_bytes as f64 / scale::cache_bytes(1.0) as f64).min(1.0)) as u64;
+        options.index_cache_bytes = shrunk(options.index_cache_bytes);
+        options.node_cache_bytes = shrunk(options.node_cache_bytes);
         options.bypass_cache = self.plan.bypass_cache;
         options.atime = Atime::Never;
         options.owner = Caller::ROOT;

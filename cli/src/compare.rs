@@ -33,8 +33,19 @@ const EXAMPLES: &str = "Examples:
   loris compare --paper";
 
 /// The options that an experiment settles for itself.
-const SETTLED: [&str; 11] =
-    ["policies", "dirs", "length", "cache", "redundancy", "ssd_profile", "hdd_profile", "hdds", "ssd", "hdd", "force"];
+const SETTLED: [&str; 11] = [
+    "policies",
+    "dirs",
+    "length",
+    "cache",
+    "redundancy",
+    "ssd_profile",
+    "hdd_profile",
+    "hdds",
+    "ssd",
+    "hdd",
+    "force",
+];
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -148,7 +159,10 @@ struct Outputs {
 }
 
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
-    args.outputs.check(args.traces.iter().map(PathBuf::as_path).chain(args.workloads.iter().map(Path::new)))?;
+    let (Devices { models, ssd, hdd, .. }, traces) =
+        (&args.devices, args.traces.iter().map(PathBuf::as_path));
+    let descriptions = args.workloads.iter().chain([&models.ssd_profile, &models.hdd_profile]).map(Path::new);
+    args.outputs.check(traces.chain(descriptions).chain(ssd.iter().chain(hdd).map(DeviceSpec::path)))?;
     let comparison = with_progress(|on_progress| match (&args.paper, &args.study) {
         (Some(name), _) => Ok(Experiment::paper(name)?.run(&args.conditions()?, registry, on_progress)?),
         (_, Some(name)) => Ok(Experiment::study(name)?.run(&args.conditions()?, registry, on_progress)?),
@@ -178,17 +192,22 @@ impl Args {
 
     /// What users bring is run as it is, unless they ask otherwise.
     fn scale_of(&self, names: &[&str]) -> Result<f64> {
-        let built_in = !names.is_empty() && names.iter().all(|name| Synthetic::names().any(|known| known == *name));
+        let built_in =
+            !names.is_empty() && names.iter().all(|name| Synthetic::names().any(|known| known == *name));
         Ok(scale::check("scale", self.scale.unwrap_or(if built_in { scale::DEFAULT } else { 1.0 }))?)
     }
 
     fn load(&self, names: &[&str], scale: f64) -> Result<Vec<Arc<dyn Workload>>> {
         let mut workloads: Vec<Arc<dyn Workload>> = Vec::new();
         for name in names {
-            workloads.push(Arc::new(Synthetic::load(name)?.scaled(scale)?.lengthened(self.length.unwrap_or(1.0))?));
+            workloads.push(Arc::new(
+                Synthetic::load(name)?.scaled(scale)?.lengthened(self.length.unwrap_or(1.0))?,
+            ));
         }
-        for path in &self.traces {
-            workloads.push(Arc::new(self.trace_options.open(path)?));
+        for (place, path) in self.traces.iter().enumerate() {
+            if !self.traces[..place].contains(path) {
+                workloads.push(Arc::new(self.trace_options.open(path)?));
+            }
         }
         Ok(workloads)
     }
@@ -248,9 +267,31 @@ impl Devices {
             candidates.push(Candidate::vet(spec, self.force)?);
         }
         candidates.iter_mut().try_for_each(|candidate| candidate.create(images))?;
-        let devices: Result<Vec<_>> = candidates.into_iter().map(|candidate| candidate.erase(images)).collect();
+        let devices: Result<Vec<_>> =
+            candidates.into_iter().map(|candidate| candidate.erase(images)).collect();
         Ok(devices?.split_first().map(|(ssd, hdds)| RealDevices::new(ssd.clone(), hdds.to_vec())))
     }
+}
+
+/// Finds out now what would otherwise waste a long run, or overwrite what it reads.
+pub(crate) fn check_outputs<'a>(
+    outputs: impl Iterator<Item = &'a Path>,
+    inputs: impl Iterator<Item = &'a Path>,
+) -> Result<()> {
+    let mut taken: Vec<_> = inputs.filter_map(|input| input.canonicalize().ok()).collect();
+    for path in outputs {
+        let existed = path.symlink_metadata().is_ok();
+        if !existed || path.is_file() || path.is_dir() {
+            File::options().append(true).create(true).open(path).with_context(|| shown(path))?;
+        }
+        let real = path.canonicalize().unwrap_or_else(|_| path.into());
+        if !existed {
+            std::fs::remove_file(path).with_context(|| shown(path))?;
+        }
+        ensure!(!taken.contains(&real), "{} is named twice: write the report to another file", shown(path));
+        taken.push(real);
+    }
+    Ok(())
 }
 
 type Render = fn(&Comparison) -> String;
@@ -266,24 +307,10 @@ impl Outputs {
         self.all().filter(|(path, _)| *path != Path::new("-"))
     }
 
-    /// Finds out now what would otherwise waste a long run, or overwrite what it reads.
-    fn check<'a>(&self, inputs: impl Iterator<Item = &'a Path>) -> Result<()> {
+    fn check<'a>(&'a self, inputs: impl Iterator<Item = &'a Path>) -> Result<()> {
         let printed = usize::from(self.json) + self.all().count() - self.files().count();
         ensure!(printed <= 1, "only one report can go to standard output: give the others a FILE");
-        let mut taken: Vec<_> = inputs.filter_map(|input| input.canonicalize().ok()).collect();
-        for (path, _) in self.files() {
-            let existed = path.symlink_metadata().is_ok();
-            if !existed || path.is_file() || path.is_dir() {
-                File::options().append(true).create(true).open(path).with_context(|| shown(path))?;
-            }
-            let real = path.canonicalize().unwrap_or_else(|_| path.into());
-            if !existed {
-                std::fs::remove_file(path).with_context(|| shown(path))?;
-            }
-            ensure!(!taken.contains(&real), "{} is named twice: write the report to another file", shown(path));
-            taken.push(real);
-        }
-        Ok(())
+        check_outputs(self.files().map(|(path, _)| path), inputs)
     }
 
     fn write(&self, comparison: &Comparison) -> Result<()> {
@@ -294,7 +321,9 @@ impl Outputs {
         };
         text::write_out(printed.as_bytes())?;
         self.files().try_for_each(|(path, render)| {
-            File::create(path).and_then(|mut file| file.write_all(render(comparison).as_bytes())).with_context(|| shown(path))
+            File::create(path)
+                .and_then(|mut file| file.write_all(render(comparison).as_bytes()))
+                .with_context(|| shown(path))
         })
     }
 }

@@ -15,7 +15,8 @@ pub fn cache_bytes(scale: f64) -> u64 {
 
 /// What a reader must be told of `scale`.
 pub fn note(scale: f64) -> Option<String> {
-    (scale != 1.0).then(|| format!("Scale {scale}: the workloads have that many times their full data and requests."))
+    (scale != 1.0)
+        .then(|| format!("Scale {scale}: the workloads have that many times their full data and requests."))
 }
 
 /// Refuses a factor that is absurd. `what` it is goes into the message.

@@ -40,7 +40,11 @@ impl Files {
     }
 }
 
-fn serve(driver: &mut VirtualTime, requests: impl Iterator<Item = Request> + Send, clients: usize) -> Result<()> {
+fn serve(
+    driver: &mut VirtualTime,
+    requests: impl Iterator<Item = Request> + Send,
+    clients: usize,
+) -> Result<()> {
     driver.serve(Box::new(requests.map(Ok)), clients, driver.now(), &mut Meter::unwatched())?;
     run::settle(driver)
 }
@@ -49,7 +53,9 @@ fn serve(driver: &mut VirtualTime, requests: impl Iterator<Item = Request> + Sen
 fn read(driver: &mut VirtualTime, files: &BTreeMap<FileKey, u64>) -> Result<(Run, f64)> {
     let requests = files.iter().flat_map(|(&file, &size)| {
         let offsets = (0..size).step_by(PIECE_BYTES as usize);
-        offsets.map(move |offset| Ok(Request::new(file, Operation::Read { offset, bytes: PIECE_BYTES.min(size - offset) })))
+        offsets.map(move |offset| {
+            Ok(Request::new(file, Operation::Read { offset, bytes: PIECE_BYTES.min(size - offset) }))
+        })
     });
     let plan = Plan { clients: 1, requests: requests.clone().count() as u64, ..Plan::default() };
     let run = run::measure(driver, Box::new(requests), &plan, &|_| ())?;
@@ -67,7 +73,8 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
 
     // The files grow until deletes balance the appends. The disk is sized for that steady state.
     let mut files = Files::default();
-    let stored: Vec<_> = set_up.iter().chain(&requests).map(|it| (files.follow(it), files.stored_bytes).1).collect();
+    let stored: Vec<_> =
+        set_up.iter().chain(&requests).map(|it| (files.follow(it), files.stored_bytes).1).collect();
     let steady = &stored[stored.len() / 4..];
     let mean_bytes = steady.iter().map(|&bytes| bytes as f64).sum::<f64>() / steady.len() as f64;
     let hdd_bytes = ((mean_bytes / FULLNESS) as u64).next_multiple_of(PIECE_BYTES);
@@ -94,7 +101,8 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         seed,
         follower: None,
     };
-    let large = BTreeMap::from([(FileKey { set: 0, index: u64::MAX }, (hdd_bytes as f64 * LARGE_FILE) as u64)]);
+    let large =
+        BTreeMap::from([(FileKey { set: 0, index: u64::MAX }, (hdd_bytes as f64 * LARGE_FILE) as u64)]);
     let create = |(&file, &bytes): (&FileKey, &u64)| Request::new(file, Operation::Create { bytes });
     let read_both = |mut driver: VirtualTime| {
         let stored = read(&mut driver, &files.sizes)?;
@@ -107,21 +115,26 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let fresh = read_both(fresh)?;
     let mut aged = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
     let length = history.clone().count() as f64;
-    let watched = history.enumerate().map(|(done, request)| ((bench.on_progress)(done as f64 / length), request).1);
+    let watched =
+        history.enumerate().map(|(done, request)| ((bench.on_progress)(done as f64 / length), request).1);
     serve(&mut aged, watched, plan.clients)?;
     let status = aged.pool().stack().pool().status();
-    let fullness = status.tiers.last().map_or(0.0, |tier| 100.0 * tier.used_bytes as f64 / tier.capacity_bytes as f64);
+    let fullness =
+        status.tiers.last().map_or(0.0, |tier| 100.0 * tier.used_bytes as f64 / tier.capacity_bytes as f64);
     let aged = read_both(aged)?;
 
     let mut comparison = Comparison::default();
     let mut checks = Vec::new();
     for ((what, (fresh, before)), (_, (aged, after))) in fresh.into_iter().zip(aged) {
-        let figures = format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
+        let figures =
+            format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
         checks.push(Check { holds: after >= 0.7 * before, figures });
-        let labelled = |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
+        let labelled =
+            |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
         comparison.runs.extend([("fresh", fresh), ("aged", aged)].map(labelled));
     }
-    let claim = "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
+    let claim =
+        "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
     comparison.findings.push(finding(OURS, claim, checks));
     comparison.notes.push(format!(
         "Virtual time, with all file data on a model of wd5000aaks. It was rewritten {:.1} times and ended {fullness:.0}% \

@@ -31,7 +31,8 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let mut comparison = bench.run(&[matrix])?;
     let cases = cases(&comparison.runs);
 
-    let lead = |rival| geometric_mean(cases.iter().map(|case| case.speed(AUTO) / case.speed(rival))).unwrap_or(0.0);
+    let lead =
+        |rival| geometric_mean(cases.iter().map(|case| case.speed(AUTO) / case.speed(rival))).unwrap_or(0.0);
     let closest = RIVALS.map(|rival| (lead(rival), rival)).into_iter().min_by(|a, b| a.0.total_cmp(&b.0));
     let written_mb = |policy| -> f64 {
         cases.iter().map(|case| case.mean(policy, |run: &Run| run.ssd_written_bytes as f64) / 1e6).sum()
@@ -58,7 +59,10 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         finding(
             OURS,
             "auto writes no more to the SSD than cold-dst.",
-            [Check { holds: ours <= theirs, figures: format!("{ours:.0} MB against {theirs:.0} MB, over all cases") }],
+            [Check {
+                holds: ours <= theirs,
+                figures: format!("{ours:.0} MB against {theirs:.0} MB, over all cases"),
+            }],
         ),
     ];
     Ok(comparison)

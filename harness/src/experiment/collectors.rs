@@ -14,10 +14,12 @@ fn spec(architecture: &str, collector: &str) -> String {
 }
 
 pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
-    let pairs = |collector: &&str| ARCHITECTURES.iter().all(|it| bench.registry.check(&spec(it, collector)).is_ok());
+    let pairs =
+        |collector: &&str| ARCHITECTURES.iter().all(|it| bench.registry.check(&spec(it, collector)).is_ok());
     let collectors: Vec<_> = bench.registry.collectors().map(|info| info.name).filter(pairs).collect();
     let mut policies = vec!["hdd-only".to_owned()];
-    policies.extend(ARCHITECTURES.iter().flat_map(|it| collectors.iter().map(|collector| spec(it, collector))));
+    policies
+        .extend(ARCHITECTURES.iter().flat_map(|it| collectors.iter().map(|collector| spec(it, collector))));
     let mut comparison = bench.run(&[bench.matrix(bench.workloads_or(WORKLOADS)?, &policies, &[0.25])])?;
     comparison.findings = vec![finding(
         OURS,
@@ -29,14 +31,18 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
 
 fn same_order(case: &Case<'_>, collectors: &[&str]) -> Check {
     let lead = |one: &str, other: &str| {
-        let leads = collectors.iter().map(|it| (case.speed(&spec(one, it)) / case.speed(&spec(other, it)), it));
+        let leads =
+            collectors.iter().map(|it| (case.speed(&spec(one, it)) / case.speed(&spec(other, it)), it));
         leads.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|(lead, _)| *lead > LEVEL)
     };
     let mut reversals = Vec::new();
     for (place, one) in ARCHITECTURES.iter().enumerate() {
         for other in &ARCHITECTURES[..place] {
             if let Some(((ahead, with), (behind, but))) = lead(one, other).zip(lead(other, one)) {
-                reversals.push(format!("{one} is {ahead:.2}x {other} with {with}, and {:.2}x with {but}", 1.0 / behind));
+                reversals.push(format!(
+                    "{one} is {ahead:.2}x {other} with {with}, and {:.2}x with {but}",
+                    1.0 / behind
+                ));
             }
         }
     }

@@ -30,15 +30,24 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         };
         let mut driver = rig.in_virtual_time(&Hardware::default(), rig.ample_bytes())?;
         let pool = driver.pool().clone();
-        let set = |number, setting: Setting| pool.tops().nth(number).map(|top| pool.stack().set(top, setting));
+        let set =
+            |number, setting: Setting| pool.tops().nth(number).map(|top| pool.stack().set(top, setting));
         driver.call(|_| set(0, Setting::Pin(tier))).transpose().map_err(Error::other)?;
         run::set_up(&mut driver, &*workload, seed)?;
-        let idle = run::measure(&mut driver, Box::new(workload.requests(seed)?.take(IDLE_REQUESTS)), &plan, &|_| ())?;
+        let idle = run::measure(
+            &mut driver,
+            Box::new(workload.requests(seed)?.take(IDLE_REQUESTS)),
+            &plan,
+            &|_| (),
+        )?;
 
         run::settle(&mut driver)?;
         let demoted_bytes = || pool.stack().pool().status().moves.demoted_bytes;
         let enough_bytes = demoted_bytes() + plan.idle_bytes / 20 * 19;
-        driver.call(|_| set(1, Setting::Policy(Some("hdd-only".into())))).transpose().map_err(Error::other)?;
+        driver
+            .call(|_| set(1, Setting::Policy(Some("hdd-only".into()))))
+            .transpose()
+            .map_err(Error::other)?;
         let meanwhile = workload.requests(seed)?.take_while(|_| demoted_bytes() < enough_bytes);
         let draining = run::measure(&mut driver, Box::new(meanwhile), &plan, &|_| ())?;
 
@@ -61,8 +70,11 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         }));
         (bench.on_progress)(checks.len() as f64 / 2.0);
     }
-    let claim = "While the mover drains a full SSD, the p99 latency of readers is within twice its idle value.";
+    let claim =
+        "While the mover drains a full SSD, the p99 latency of readers is within twice its idle value.";
     comparison.findings.push(finding(OURS, claim, checks));
-    comparison.notes.push("Virtual time, on models of vertex3 and wd5000aaks. Readers ask for 50 files a second.".into());
+    comparison
+        .notes
+        .push("Virtual time, on models of vertex3 and wd5000aaks. Readers ask for 50 files a second.".into());
     Ok(comparison)
 }

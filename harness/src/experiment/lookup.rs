@@ -32,7 +32,8 @@ impl Case<'_> {
 
     /// The mean over the seeds. Not a number if the policy did not run, which fails every check.
     pub(super) fn mean(&self, policy: &str, figure: impl Fn(&Run) -> f64) -> f64 {
-        let own = |run: &&Run| run.workload == self.workload && run.ssd_share == self.share && run.policy == policy;
+        let own =
+            |run: &&Run| run.workload == self.workload && run.ssd_share == self.share && run.policy == policy;
         self.runs.iter().filter(own).map(figure).sum::<f64>() / self.runs.iter().filter(own).count() as f64
     }
 
@@ -62,7 +63,8 @@ impl Case<'_> {
     /// Whether `policy` has more than `factor` times the throughput of `rival`.
     pub(super) fn exceeds(&self, policy: &str, factor: f64, rival: &str) -> Check {
         let (ours, theirs) = (self.speed(policy), self.speed(rival));
-        let figures = format!("{}: {policy} {ours:.0}, {rival} {theirs:.0} ops/s ({:.2}x)", self.name(), ours / theirs);
+        let figures =
+            format!("{}: {policy} {ours:.0}, {rival} {theirs:.0} ops/s ({:.2}x)", self.name(), ours / theirs);
         Check { holds: ours > factor * theirs, figures }
     }
 }
@@ -83,7 +85,9 @@ mod tests {
         let runs = [run("a", 100.0), run("a", 300.0), run("b", 160.0)];
         let case = cases(&runs)[0];
         assert_eq!(case.beats("a", "b").figures, "web at 25%: a 200, b 160 ops/s (1.25x)");
-        assert!(case.beats("a", "b").holds && !case.beats("b", "a").holds && !case.exceeds("a", 1.3, "b").holds);
+        assert!(
+            case.beats("a", "b").holds && !case.beats("b", "a").holds && !case.exceeds("a", 1.3, "b").holds
+        );
         assert!(!case.beats("a", "c").holds && !case.beats("c", "a").holds);
         assert_eq!((case.fastest(&["b", "a"]), case.slowest(&["b", "a"])), ("a", "b"));
     }

@@ -82,9 +82,17 @@ impl Experiment {
     }
 
     /// Runs it, and holds its claims against the figures.
-    pub fn run(&self, conditions: &Conditions, registry: &Registry, on_progress: OnProgress<'_>) -> Result<Comparison> {
+    pub fn run(
+        &self,
+        conditions: &Conditions,
+        registry: &Registry,
+        on_progress: OnProgress<'_>,
+    ) -> Result<Comparison> {
         if !self.open && (!conditions.workloads.is_empty() || !conditions.ssd_sizes.is_empty()) {
-            return Err(Error::Invalid(format!("{} has its own workloads and SSD sizes: leave them out", self.name)));
+            return Err(Error::Invalid(format!(
+                "{} has its own workloads and SSD sizes: leave them out",
+                self.name
+            )));
         }
         let scale = scale::check("scale", conditions.scale.unwrap_or(self.scale))?;
         let mut comparison = (self.run)(&Bench { conditions, scale, registry, on_progress })?;
@@ -118,7 +126,12 @@ impl Bench<'_> {
         Ok(self.conditions.workloads.clone())
     }
 
-    fn matrix(&self, workloads: Vec<Arc<dyn Workload>>, policies: &[impl AsRef<str>], shares: &[f64]) -> Matrix {
+    fn matrix(
+        &self,
+        workloads: Vec<Arc<dyn Workload>>,
+        policies: &[impl AsRef<str>],
+        shares: &[f64],
+    ) -> Matrix {
         let Conditions { seeds, jobs, ssd_sizes, .. } = self.conditions;
         let mut matrix = Matrix::new(workloads);
         matrix.policies = policies.iter().map(|policy| policy.as_ref().to_owned()).collect();

@@ -25,14 +25,21 @@ fn gains(case: &Case<'_>, policy: &str, factor: f64, rival: &str) -> Check {
 pub(super) fn hystor(bench: &Bench<'_>) -> Result<Comparison> {
     let (without, with) = ("hystor:write-back=0%", "hystor:write-back=30%");
     let (small, large) = ("hystor:write-back=20%,chunk=4K", "hystor:write-back=20%,chunk=16K");
-    let postmark = bench.matrix(vec![workload!(bench, "postmark")], &["hdd-only", without, with, "ssd-only"], &[0.8]);
-    let email = bench.matrix(vec![workload!(bench, "email")], &["hdd-only", small, large, "ssd-only"], &[0.2, 0.4]);
-    let mut comparison = bench.run(&[on("x25e", "cheetah15k", postmark)?, on("x25e", "cheetah15k", email)?])?;
+    let postmark =
+        bench.matrix(vec![workload!(bench, "postmark")], &["hdd-only", without, with, "ssd-only"], &[0.8]);
+    let email =
+        bench.matrix(vec![workload!(bench, "email")], &["hdd-only", small, large, "ssd-only"], &[0.2, 0.4]);
+    let mut comparison =
+        bench.run(&[on("x25e", "cheetah15k", postmark)?, on("x25e", "cheetah15k", email)?])?;
 
     let lift = |case: Case<'_>| {
-        let [before, after] = [without, with].map(|policy| 100.0 * case.mean(policy, |run| run.ssd_hit_ratio));
+        let [before, after] =
+            [without, with].map(|policy| 100.0 * case.mean(policy, |run| run.ssd_hit_ratio));
         let figures = format!("{}: hits rise from {before:.0}% to {after:.0}%", case.name());
-        [Check { holds: after - before >= (91.0 - 79.0) / 2.0, figures }, gains(&case, with, 34.0 / 24.0, without)]
+        [
+            Check { holds: after - before >= (91.0 - 79.0) / 2.0, figures },
+            gains(&case, with, 34.0 / 24.0, without),
+        ]
     };
     comparison.findings = vec![
         finding(
@@ -52,7 +59,11 @@ pub(super) fn hystor(bench: &Bench<'_>) -> Result<Comparison> {
 
 pub(super) fn hro(bench: &Bench<'_>) -> Result<Comparison> {
     let (hro, frequency) = ("hro:interval=30s", "hro-frequency:interval=30s");
-    let matrix = bench.matrix(vec![workload!(bench, "office")], &["hdd-only", frequency, hro, "ssd-only"], &[0.01, 0.02, 0.05]);
+    let matrix = bench.matrix(
+        vec![workload!(bench, "office")],
+        &["hdd-only", frequency, hro, "ssd-only"],
+        &[0.01, 0.02, 0.05],
+    );
     let mut comparison = bench.run(&[on("agility", "wd7500aaks", matrix)?])?;
     let best = |factor, rival| {
         let gain = |case: &Case<'_>| case.speed(hro) / case.speed(rival);
@@ -73,11 +84,14 @@ pub(super) fn hro(bench: &Bench<'_>) -> Result<Comparison> {
 
 pub(super) fn measured(bench: &Bench<'_>) -> Result<Comparison> {
     let (stripe, measured) = ("stripe", "measured:allocation=striped");
-    let matrix = bench.matrix(vec![workload!(bench, "sfs")], &["hdd-only", stripe, measured, "ssd-only"], &[1.2]);
+    let matrix =
+        bench.matrix(vec![workload!(bench, "sfs")], &["hdd-only", stripe, measured, "ssd-only"], &[1.2]);
     let mut comparison = bench.run(&[on("slow-flash", "sp2504c", matrix)?])?;
     let spared = |case: Case<'_>| {
-        let [before, after] = [stripe, measured].map(|policy| case.mean(policy, |run| run.ssd_written_bytes as f64) / 1e6);
-        let figures = format!("{}: {after:.0} MB written to flash, and {before:.0} MB by striping", case.name());
+        let [before, after] =
+            [stripe, measured].map(|policy| case.mean(policy, |run| run.ssd_written_bytes as f64) / 1e6);
+        let figures =
+            format!("{}: {after:.0} MB written to flash, and {before:.0} MB by striping", case.name());
         Check { holds: after < before, figures }
     };
     comparison.findings = vec![
@@ -86,9 +100,15 @@ pub(super) fn measured(bench: &Bench<'_>) -> Result<Comparison> {
             "With slow-writing flash, migration reaches 600 ops/s where striping reaches 426.",
             cases(&comparison.runs).iter().map(|case| gains(case, measured, 600.0 / 426.0, stripe)),
         ),
-        finding("measured", "Chunks that are written move to the disk.", cases(&comparison.runs).into_iter().map(spared)),
+        finding(
+            "measured",
+            "Chunks that are written move to the disk.",
+            cases(&comparison.runs).into_iter().map(spared),
+        ),
     ];
-    comparison.notes.push("SPECsfs cannot be had: small requests with its four writes to a read stand in.".into());
+    comparison
+        .notes
+        .push("SPECsfs cannot be had: small requests with its four writes to a read stand in.".into());
     Ok(comparison)
 }
 

@@ -22,7 +22,8 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         run.policy = if place < each { ONE } else { THREE }.into();
     }
     let checks = cases(&comparison.runs).into_iter().map(|case| case.exceeds(THREE, 2.5, ONE));
-    comparison.findings = vec![finding(OURS, "A stripe over three HDDs reads at least 2.5 times as fast as one.", checks)];
+    comparison.findings =
+        vec![finding(OURS, "A stripe over three HDDs reads at least 2.5 times as fast as one.", checks)];
     comparison.notes.push("Each request reads 1 MiB.".into());
     Ok(comparison)
 }

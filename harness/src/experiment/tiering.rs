@@ -39,7 +39,11 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         let workload = Synthetic::load(name)?.scaled(bench.scale)?.lengthened(length)?;
         matrices.push(bench.matrix(vec![Arc::new(workload)], &policies, &SHARES));
     }
-    matrices.push(bench.matrix(vec![bench.built_in("mixed")?], &[HDD, HOT, COLD, CACHE, TYPE_AWARE], &SHARES));
+    matrices.push(bench.matrix(
+        vec![bench.built_in("mixed")?],
+        &[HDD, HOT, COLD, CACHE, TYPE_AWARE],
+        &SHARES,
+    ));
     let mut comparison = bench.run(&matrices)?;
     comparison.findings = findings(&comparison.runs);
     Ok(comparison)
@@ -83,7 +87,9 @@ fn findings(runs: &[Run]) -> Vec<Finding> {
             PAPER,
             "7. DST beats caching on mail and file-server; caching beats Hot-DST on web at small sizes.",
             on(&["mail", "file-server"]).map(|case| case.beats(HOT, case.fastest(&CACHING))).chain(
-                on(&["web", "web-zipf"]).filter(|case| case.share == SHARES[0]).map(|case| case.beats(CACHE, HOT)),
+                on(&["web", "web-zipf"])
+                    .filter(|case| case.share == SHARES[0])
+                    .map(|case| case.beats(CACHE, HOT)),
             ),
         ),
         finding(

@@ -90,7 +90,8 @@ impl Case<'_> {
                 (rig.policy, rig.tiers) = (policy, Tiers::Both(SsdFit::with_room(ssd_bytes)?));
                 if policy == oracle::NAME {
                     let work = (workload, plan, seed);
-                    rig.follower = Some(oracle::prepare(&mut rig.registry, work, &self.matrix.hardware, ssd_bytes)?);
+                    rig.follower =
+                        Some(oracle::prepare(&mut rig.registry, work, &self.matrix.hardware, ssd_bytes)?);
                 }
             }
         }
@@ -113,12 +114,16 @@ impl Case<'_> {
         let mut ssd = devices.ssd.clone();
         let needed_bytes = match rig.tiers {
             Tiers::Both(fit) => fit.device_bytes,
-            Tiers::SsdOnly => SsdFit::with_room(rig.plan.working_set_bytes + rig.plan.idle_bytes)?.device_bytes,
+            Tiers::SsdOnly => {
+                SsdFit::with_room(rig.plan.working_set_bytes + rig.plan.idle_bytes)?.device_bytes
+            }
             Tiers::HddOnly => 0,
         };
         if needed_bytes > ssd.size_bytes() {
             let (name, has, needs) = (ssd.name(), format_size(ssd.size_bytes()), format_size(needed_bytes));
-            return Err(Error::Invalid(format!("{name:?} has {has} and the run needs {needs}: use a smaller scale")));
+            return Err(Error::Invalid(format!(
+                "{name:?} has {has} and the run needs {needs}: use a smaller scale"
+            )));
         }
         if let Tiers::Both(_) = rig.tiers {
             ssd = Arc::new(Window { device: ssd, size_bytes: needed_bytes });

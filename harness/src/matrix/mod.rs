@@ -17,8 +17,8 @@ use loris_logical::plugin::{Registry, SpecError};
 use self::case::{Case, Subject, Work};
 pub use self::settings::{Hardware, RealDevices, SsdSize};
 use crate::run::Rig;
-use crate::workload::{Plan, Workload};
 use crate::scale::{self, CACHE_BYTES_MIN};
+use crate::workload::{Plan, Workload};
 use crate::{Comparison, Error, Result, Run, oracle};
 
 /// A modelled device takes about 6 MiB of memory for each GiB, and all of it has to be hashed.
@@ -66,7 +66,8 @@ struct Row<'a> {
 impl Matrix {
     /// The two bounds, the three architectures of the tiering paper and the default policy.
     pub fn new(workloads: Vec<Arc<dyn Workload>>) -> Self {
-        let policies = ["hdd-only", "hot-dst", "cold-dst", "cache", loris_plugins::DEFAULT_POLICY, "ssd-only"];
+        let policies =
+            ["hdd-only", "hot-dst", "cold-dst", "cache", loris_plugins::DEFAULT_POLICY, "ssd-only"];
         Self {
             workloads,
             policies: distinct(&policies).into_iter().map(|&policy| policy.to_owned()).collect(),
@@ -85,7 +86,8 @@ impl Matrix {
     pub fn run(&self, registry: &Registry, on_progress: OnProgress<'_>) -> Result<Comparison> {
         self.check(registry)?;
         let seeds = distinct(&self.seeds);
-        let pairs = self.workloads.iter().flat_map(|workload| seeds.iter().map(move |seed| (&**workload, **seed)));
+        let pairs =
+            self.workloads.iter().flat_map(|workload| seeds.iter().map(move |seed| (&**workload, **seed)));
         let works = jobs::each(&pairs.collect::<Vec<_>>(), self.jobs, |&(workload, seed)| {
             let plan = workload.plan(seed)?;
             check_plan(&plan).map_err(|fault| Error::Invalid(format!("{:?} {fault}", workload.name())))?;
@@ -95,25 +97,28 @@ impl Matrix {
         // A bound is listed at every size, and run once.
         let rows = self.rows(&works, seeds.len());
         let keys: Vec<_> = rows.iter().map(|row| (row.work, row.subject)).collect();
-        let (timed, modelled): (Vec<_>, Vec<_>) = distinct(&keys)
-            .into_iter()
-            .partition(|(_, subject)| self.real_devices.is_some() || matches!(subject, Subject::Directory(_)));
+        let (timed, modelled): (Vec<_>, Vec<_>) = distinct(&keys).into_iter().partition(|(_, subject)| {
+            self.real_devices.is_some() || matches!(subject, Subject::Directory(_))
+        });
 
         let units = |(work, _): &&(usize, _)| works[*work].plan.files + works[*work].plan.requests;
         let (done, total) = (AtomicU64::new(0), timed.iter().chain(&modelled).map(units).sum::<u64>());
         let advanced = |more| on_progress((done.fetch_add(more, Relaxed) + more) as f64 / total as f64);
         let run = |&&(work, subject): &&(usize, _)| {
-            let run = Case { matrix: self, registry, work: &works[work], subject, advanced: &advanced }.run()?;
+            let run =
+                Case { matrix: self, registry, work: &works[work], subject, advanced: &advanced }.run()?;
             Ok(((work, subject), run))
         };
         let mut finished = jobs::each(&timed, 1, run)?;
         finished.extend(jobs::each(&modelled, self.jobs, run)?);
 
-        let figures = |work, subject| finished.iter().find(|(key, _)| *key == (work, subject)).map(|(_, run)| run);
+        let figures =
+            |work, subject| finished.iter().find(|(key, _)| *key == (work, subject)).map(|(_, run)| run);
         let runs = rows.iter().filter_map(|&Row { work, subject, ssd: (ssd_share, ssd_bytes) }| {
             let run = figures(work, subject)?.clone();
             let oracle = figures(work, Subject::new(oracle::NAME, ssd_bytes));
-            let of_oracle = oracle.filter(|best| best.ops_per_s > 0.0).map(|best| run.ops_per_s / best.ops_per_s);
+            let of_oracle =
+                oracle.filter(|best| best.ops_per_s > 0.0).map(|best| run.ops_per_s / best.ops_per_s);
             Some(Run { ssd_share, ssd_bytes, of_oracle, ..run })
         });
         let runs: Vec<_> = runs.collect();
@@ -127,7 +132,8 @@ impl Matrix {
                 // The seeds of a workload share the first one's working set, and so its SSD.
                 let ssd = size.of(works[first].plan.working_set_bytes);
                 let policies = distinct(&self.policies).into_iter().map(|policy| Subject::new(policy, ssd.1));
-                let directories = distinct(&self.directories).into_iter().map(|path| Subject::Directory(path));
+                let directories =
+                    distinct(&self.directories).into_iter().map(|path| Subject::Directory(path));
                 for subject in policies.chain(directories) {
                     rows.extend((first..first + seeds).map(|work| Row { work, subject, ssd }));
                 }
@@ -142,11 +148,16 @@ impl Matrix {
         let counts = [self.workloads.len(), subjects, self.ssd_sizes.len(), self.seeds.len()];
         let runs = counts.into_iter().fold(1, usize::saturating_mul);
         if !(1..=RUNS_MAX).contains(&runs) {
-            return Err(Error::Invalid(format!("a comparison has 1 to {RUNS_MAX} runs, and this one has {runs}")));
+            return Err(Error::Invalid(format!(
+                "a comparison has 1 to {RUNS_MAX} runs, and this one has {runs}"
+            )));
         }
         for (place, workload) in self.workloads.iter().enumerate() {
             if self.workloads[..place].iter().any(|earlier| earlier.name() == workload.name()) {
-                return Err(Error::Invalid(format!("two workloads are named {:?}: rename one", workload.name())));
+                return Err(Error::Invalid(format!(
+                    "two workloads are named {:?}: rename one",
+                    workload.name()
+                )));
             }
         }
         if self.cache_bytes < CACHE_BYTES_MIN {
@@ -179,7 +190,9 @@ fn check_plan(plan: &Plan) -> Result<(), String> {
     let data_bytes = plan.working_set_bytes.saturating_add(plan.idle_bytes);
     if data_bytes > DATA_BYTES_MAX {
         let (has, most) = (format_size(data_bytes), format_size(DATA_BYTES_MAX));
-        return Err(format!("stores {has}, and the limit is {most}: lower --scale, or for a trace --trace-requests"));
+        return Err(format!(
+            "stores {has}, and the limit is {most}: lower --scale, or for a trace --trace-requests"
+        ));
     }
     if plan.files > FILES_MAX {
         return Err(format!("has {} files, and the limit is {FILES_MAX}: use a smaller scale", plan.files));
@@ -192,5 +205,10 @@ fn check_plan(plan: &Plan) -> Result<(), String> {
 
 /// `items` in order, without repeats.
 pub(crate) fn distinct<T: PartialEq>(items: &[T]) -> Vec<&T> {
-    items.iter().enumerate().filter(|(place, item)| !items[..*place].contains(item)).map(|(_, item)| item).collect()
+    items
+        .iter()
+        .enumerate()
+        .filter(|(place, item)| !items[..*place].contains(item))
+        .map(|(_, item)| item)
+        .collect()
 }

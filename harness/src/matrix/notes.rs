@@ -19,7 +19,11 @@ pub(super) fn write(matrix: &Matrix, works: &[Work<'_>], runs: &[Run]) -> Vec<St
         }
         None => {
             let (ssd, hdd) = (matrix.hardware.ssd.name(), matrix.hardware.hdd.name());
-            let hdds = if matrix.hardware.hdds == 1 { hdd.into() } else { format!("{} x {hdd}", matrix.hardware.hdds) };
+            let hdds = if matrix.hardware.hdds == 1 {
+                hdd.into()
+            } else {
+                format!("{} x {hdd}", matrix.hardware.hdds)
+            };
             notes.push(format!(
                 "Virtual time, on models of {ssd} and {hdds}, with a page cache of {cache}. A request costs {} \
                  microseconds of processor time, and {} ns a byte.",
@@ -42,7 +46,8 @@ pub(super) fn write(matrix: &Matrix, works: &[Work<'_>], runs: &[Run]) -> Vec<St
 }
 
 fn nearness_to_oracle(runs: &[Run]) -> Option<String> {
-    let policies: Vec<_> = runs.iter().map(|run| &run.policy).filter(|policy| *policy != oracle::NAME).collect();
+    let policies: Vec<_> =
+        runs.iter().map(|run| &run.policy).filter(|policy| *policy != oracle::NAME).collect();
     let means = distinct(&policies).into_iter().filter_map(|&policy| {
         let shares = runs.iter().filter(|run| run.policy == *policy).filter_map(|run| run.of_oracle);
         Some(format!("{policy} {:.0}%", 100.0 * crate::outcome::geometric_mean(shares)?))

@@ -37,7 +37,10 @@ impl Hardware {
 
     pub(crate) fn check(&self) -> Result<()> {
         if self.ssd.kind() == DeviceKind::Hdd {
-            return Err(Error::Invalid(format!("{:?} is the profile of an HDD, not of an SSD", self.ssd.name())));
+            return Err(Error::Invalid(format!(
+                "{:?} is the profile of an HDD, not of an SSD",
+                self.ssd.name()
+            )));
         }
         if !(1..=HDDS_MAX).contains(&self.hdds) {
             return Err(Error::Invalid(format!("there can be 1 to {HDDS_MAX} HDDs, not {}", self.hdds)));
@@ -103,6 +106,9 @@ impl FromStr for SsdSize {
             Some(percent) => percent.trim().parse().ok().map(|percent: f64| Self::Share(percent / 100.0)),
             None => parse_size(text).ok().map(Self::Bytes),
         };
-        size.ok_or_else(|| Error::Invalid(format!("{text:?} is not an SSD size: write one such as 25% or 512M")))?.check()
+        size.ok_or_else(|| {
+            Error::Invalid(format!("{text:?} is not an SSD size: write one such as 25% or 512M"))
+        })?
+        .check()
     }
 }

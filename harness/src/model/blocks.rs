@@ -11,7 +11,10 @@ const ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
 #[derive(Clone)]
 enum Block {
     /// What the workloads write: one byte, repeated.
-    Run { byte: u8, length: u16 },
+    Run {
+        byte: u8,
+        length: u16,
+    },
     Mixed(Box<[u8]>),
 }
 

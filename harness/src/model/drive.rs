@@ -162,7 +162,8 @@ impl Drive {
         self.queued_bytes += write.bytes;
         match self.queued.back_mut() {
             Some((_, last))
-                if last.offset + last.bytes == write.offset && last.bytes + write.bytes <= JOINED_BYTES_MAX =>
+                if last.offset + last.bytes == write.offset
+                    && last.bytes + write.bytes <= JOINED_BYTES_MAX =>
             {
                 last.bytes += write.bytes;
             }
@@ -184,7 +185,8 @@ impl Drive {
         if self.sweep.is_empty() {
             self.sweep.extend(self.waiting.drain(..self.waiting.len().min(QUEUE_DEPTH)));
         }
-        let nearest = (0..self.sweep.len()).min_by_key(|&at| self.mechanism.distance(&self.sweep[at].transfer))?;
+        let nearest =
+            (0..self.sweep.len()).min_by_key(|&at| self.mechanism.distance(&self.sweep[at].transfer))?;
         Some(self.sweep.remove(nearest))
     }
 }

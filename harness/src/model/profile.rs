@@ -149,7 +149,8 @@ impl Figures {
             let positioning_s = if rotates { self.rotation_s() / 2.0 + self.track_seek_s() } else { 0.0 };
             let most = 1.0 / (positioning_s + self.transfer_s(direction, BLOCK_BYTES));
             if self.iops(direction) > most {
-                let cause = if rotates { "rpm, track_seek_ms and bandwidth allow" } else { "bandwidth allows" };
+                let cause =
+                    if rotates { "rpm, track_seek_ms and bandwidth allow" } else { "bandwidth allows" };
                 return Err(format!("{key} is {}, but its {cause} at most {most:.0}", self.iops(direction)));
             }
         }

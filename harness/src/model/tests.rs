@@ -101,7 +101,8 @@ fn each_flushed_append_costs_a_disk_one_turn() {
 #[test]
 fn a_short_call_is_served_between_the_reads_of_a_long_one() {
     let (mut world, device) = drive("wd5000aaks");
-    world.act(0, || (0..100).for_each(|step| device.read((step * 7919 % 100) << 26, &mut [0; 4096]).unwrap()));
+    world
+        .act(0, || (0..100).for_each(|step| device.read((step * 7919 % 100) << 26, &mut [0; 4096]).unwrap()));
     world.set_alarm(1, 100_000_000);
     assert_eq!(world.advance(), Some(Happening::Alarm(1)));
     world.act(1, || device.read(1 << 30, &mut [0; 4096]).unwrap());

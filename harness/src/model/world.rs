@@ -70,7 +70,13 @@ impl World {
     }
 
     /// Adds a drive. On a disk, `size_bytes` is the stroke over which the profile's figures hold.
-    pub(crate) fn device(&mut self, name: &str, profile: &Profile, size_bytes: u64, seed: u64) -> ModelledDevice {
+    pub(crate) fn device(
+        &mut self,
+        name: &str,
+        profile: &Profile,
+        size_bytes: u64,
+        seed: u64,
+    ) -> ModelledDevice {
         let number = self.drives.len();
         let mechanism = Mechanism::new(profile.figures(), size_bytes, seed ^ ((number as u64 + 1) << 48));
         let drive = Arc::new(Mutex::new(Drive::new(mechanism)));
@@ -131,7 +137,9 @@ impl World {
             Some(Step::Transfer(drive, transfer)) => {
                 self.on_drive(drive, |drive, effects| drive.submit(now, strand, transfer, effects));
             }
-            Some(Step::Flush(drive)) => self.on_drive(drive, |drive, effects| drive.flush(now, strand, effects)),
+            Some(Step::Flush(drive)) => {
+                self.on_drive(drive, |drive, effects| drive.flush(now, strand, effects))
+            }
             Some(Step::Ring) => {
                 self.happened.push_back(Happening::Rung);
                 self.runnable.push_back(strand);

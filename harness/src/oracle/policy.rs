@@ -8,7 +8,8 @@ use std::vec;
 
 use foldhash::fast::FixedState;
 use loris_logical::plugin::{
-    Access, AccessKind, Action, Destination, Event, FileId, Policy, PoolView, Proposal, Proposals, Tier, Write,
+    Access, AccessKind, Action, Destination, Event, FileId, Policy, PoolView, Proposal, Proposals, Tier,
+    Write,
 };
 use parking_lot::Mutex;
 
@@ -69,7 +70,8 @@ impl Foresight {
     fn release(&mut self, pool: &PoolView, proposals: &mut Proposals) {
         let room = (Proposals::QUEUED_MAX / 2).saturating_sub(pool.queued).min(self.released.len());
         for (file, range) in self.released.drain(..room) {
-            proposals.push(Proposal::new(file, Action::Move(pool.slowest()), "not needed soon").within(range));
+            proposals
+                .push(Proposal::new(file, Action::Move(pool.slowest()), "not needed soon").within(range));
         }
     }
 }
@@ -79,7 +81,9 @@ pub(super) struct Oracle(pub(super) Arc<Mutex<Foresight>>);
 impl Policy for Oracle {
     fn place(&mut self, write: &Write, pool: &PoolView) -> Destination {
         match self.0.lock().wanted(write.file.id, write.range.clone()).first() {
-            Some(run) if run.start == write.range.start => Destination::on(Tier::FASTEST).first(run.end - run.start),
+            Some(run) if run.start == write.range.start => {
+                Destination::on(Tier::FASTEST).first(run.end - run.start)
+            }
             Some(run) => Destination::on(pool.slowest()).first(run.start - write.range.start),
             None => Destination::on(pool.slowest()),
         }
@@ -91,7 +95,9 @@ impl Policy for Oracle {
         let missed = access.parts.iter().filter(|(_, tiers)| !tiers.contains(Tier::FASTEST));
         for (part, _) in missed.filter(|_| access.kind == AccessKind::Read) {
             for run in foresight.wanted(access.file.id, part.clone()) {
-                proposals.push(Proposal::new(access.file.id, Action::Copy(Tier::FASTEST), "needed soon").within(run));
+                proposals.push(
+                    Proposal::new(access.file.id, Action::Copy(Tier::FASTEST), "needed soon").within(run),
+                );
             }
         }
     }

@@ -24,7 +24,8 @@ impl<T: Copy> Ranges<T> {
     pub(super) fn within(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, T)> {
         let first = self.0.range(..=range.start).next_back().map_or(range.start, |(start, _)| *start);
         let clipped = self.0.range(first..range.end.max(first));
-        let clipped = clipped.map(move |(start, (end, value))| (range.start.max(*start)..range.end.min(*end), *value));
+        let clipped =
+            clipped.map(move |(start, (end, value))| (range.start.max(*start)..range.end.min(*end), *value));
         clipped.filter(|(part, _)| !part.is_empty())
     }
 

@@ -66,7 +66,9 @@ impl<'a> Auction<'a> {
         let (range, reads) = match request.operation {
             Operation::Create { bytes } => (blocks(0, bytes), false),
             Operation::Read { offset, bytes } => (blocks(offset, bytes), true),
-            Operation::Write { offset, bytes, .. } => (blocks(offset, bytes), !offset.is_multiple_of(BLOCK_BYTES)),
+            Operation::Write { offset, bytes, .. } => {
+                (blocks(offset, bytes), !offset.is_multiple_of(BLOCK_BYTES))
+            }
             Operation::Truncate { size } => (blocks(0, size).end..u64::MAX, false),
             Operation::Delete => (0..u64::MAX, false),
             Operation::Sync | Operation::Stat => (0..0, false),
@@ -88,7 +90,8 @@ impl<'a> Auction<'a> {
         let first = self.stays.len();
         self.stays.extend(ended.into_iter().map(|(range, from)| Stay { from, range }));
         if bytes > 0 {
-            let saving_s = if reads { self.hdd.random_read_s(bytes) } else { self.hdd.streamed_write_s(bytes) };
+            let saving_s =
+                if reads { self.hdd.random_read_s(bytes) } else { self.hdd.streamed_write_s(bytes) };
             self.bids.push(Bid { until: self.touches.len(), stays: first..self.stays.len(), saving_s });
         }
     }
@@ -143,7 +146,9 @@ pub(super) fn draw_up(
     ssd_bytes: u64,
 ) -> Result<Schedule> {
     if plan.requests > REQUESTS_MAX {
-        return Err(Error::Invalid(format!("the oracle plans at most {REQUESTS_MAX} requests: use a shorter run")));
+        return Err(Error::Invalid(format!(
+            "the oracle plans at most {REQUESTS_MAX} requests: use a shorter run"
+        )));
     }
     let mut auction = Auction::new(&hardware.hdd);
     set_up_requests(workload, seed)?.try_for_each(|request| request.map(|request| auction.add(&request)))?;

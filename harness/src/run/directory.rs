@@ -42,7 +42,9 @@ impl DirectoryTarget {
         for (number, set) in sets.iter().enumerate() {
             let path = top.path().join(format!("s{number}"));
             fs::create_dir(&path).map_err(at(&path))?;
-            (0..set.directories).try_for_each(|index| fs::create_dir(path.join(format!("d{index}")))).map_err(at(&path))?;
+            (0..set.directories)
+                .try_for_each(|index| fs::create_dir(path.join(format!("d{index}"))))
+                .map_err(at(&path))?;
         }
         Ok(Self { top, sets: sets.to_vec() })
     }
@@ -62,7 +64,8 @@ impl Target for DirectoryTarget {
         let outcome = match request.operation {
             Operation::Create { bytes } => File::create_new(&path).and_then(|file| write(&file, 0, bytes)),
             Operation::Read { offset, bytes } => File::open(&path).and_then(|file| {
-                pieces(offset, bytes).try_for_each(|(offset, length)| file.read_at(&mut buffer[..length], offset).map(drop))
+                pieces(offset, bytes)
+                    .try_for_each(|(offset, length)| file.read_at(&mut buffer[..length], offset).map(drop))
             }),
             Operation::Write { offset, bytes, sync } => writable().and_then(|file| {
                 write(&file, offset, bytes)?;
@@ -79,7 +82,9 @@ impl Target for DirectoryTarget {
     fn sync(&self) -> Result<()> {
         let top = self.top.path();
         // The kernel does not pass syncfs on to a FUSE daemon, but it does pass the fsync.
-        File::open(top).and_then(|top| syncfs(&top).map_err(io::Error::from).and_then(|()| top.sync_all())).map_err(at(top))
+        File::open(top)
+            .and_then(|top| syncfs(&top).map_err(io::Error::from).and_then(|()| top.sync_all()))
+            .map_err(at(top))
     }
 
     fn drop_cache(&self) -> Result<()> {

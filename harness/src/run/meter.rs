@@ -55,7 +55,12 @@ fn per_second(count: u64, time: Duration) -> f64 {
 }
 
 impl<'a> Meter<'a> {
-    pub(crate) fn new(requests: u64, now: Duration, counters: Counters, advanced: &'a (dyn Fn(u64) + Sync)) -> Self {
+    pub(crate) fn new(
+        requests: u64,
+        now: Duration,
+        counters: Counters,
+        advanced: &'a (dyn Fn(u64) + Sync),
+    ) -> Self {
         let start = Mark { time: now, served: 0, counters };
         Self {
             latencies_ns: Histogram::new(3).expect("three significant figures are allowed"),

@@ -28,8 +28,13 @@ const PIECE_BYTES: u64 = 1 << 20;
 const PATTERN: u8 = 0x5a;
 
 /// The background threads of a mount.
-const THREADS: [Background; 5] =
-    [Background::WriteBack, Background::ReadAhead, Background::ReadAhead, Background::Mover, Background::Upkeep];
+const THREADS: [Background; 5] = [
+    Background::WriteBack,
+    Background::ReadAhead,
+    Background::ReadAhead,
+    Background::Mover,
+    Background::Upkeep,
+];
 
 /// A file system under test.
 pub(crate) trait Target: Sync {
@@ -52,7 +57,13 @@ pub(crate) trait Driver {
     fn now(&self) -> Duration;
 
     /// Serves all of `requests`, `clients` at a time. Their due times count from `origin`.
-    fn serve(&mut self, requests: Requests<'_>, clients: usize, origin: Duration, meter: &mut Meter) -> Result<()>;
+    fn serve(
+        &mut self,
+        requests: Requests<'_>,
+        clients: usize,
+        origin: Duration,
+        meter: &mut Meter,
+    ) -> Result<()>;
 
     /// [`Target::sync`], timed.
     fn sync(&mut self) -> Result<()>;
@@ -119,16 +130,23 @@ fn pieces(offset: u64, bytes: u64) -> impl Iterator<Item = (u64, usize)> {
 /// A long write as a row of short ones, between which the background work gets its turns.
 fn in_pieces(request: Request) -> impl Iterator<Item = Request> + Send {
     let (first, offset, bytes) = match request.operation {
-        Operation::Create { bytes } if bytes > PIECE_BYTES => (Some(Operation::Create { bytes: 0 }), 0, bytes),
+        Operation::Create { bytes } if bytes > PIECE_BYTES => {
+            (Some(Operation::Create { bytes: 0 }), 0, bytes)
+        }
         Operation::Write { offset, bytes, sync: false } => (None, offset, bytes),
         whole => (Some(whole), 0, 0),
     };
-    let rest = pieces(offset, bytes).map(|(offset, bytes)| Operation::Write { offset, bytes: bytes as u64, sync: false });
+    let rest = pieces(offset, bytes).map(|(offset, bytes)| Operation::Write {
+        offset,
+        bytes: bytes as u64,
+        sync: false,
+    });
     first.into_iter().chain(rest).map(move |operation| Request::new(request.file, operation))
 }
 
 /// `bytes` of what workloads write.
 fn pattern(bytes: usize) -> &'static [u8] {
-    static PIECE: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| vec![PATTERN; PIECE_BYTES as usize]);
+    static PIECE: std::sync::LazyLock<Vec<u8>> =
+        std::sync::LazyLock::new(|| vec![PATTERN; PIECE_BYTES as usize]);
     &PIECE[..bytes]
 }

@@ -28,7 +28,11 @@ pub(crate) struct PoolTarget {
 
 impl PoolTarget {
     /// Makes the volumes and directories of `sets`.
-    pub(super) fn new(stack: Stack, sets: &[FileSet], follower: Option<Follower>) -> Result<Self, NamingError> {
+    pub(super) fn new(
+        stack: Stack,
+        sets: &[FileSet],
+        follower: Option<Follower>,
+    ) -> Result<Self, NamingError> {
         let naming = stack.naming();
         let mkdir = |parent, name: String| -> Result<_, NamingError> {
             Ok(naming.mkdir(parent, name.as_bytes(), DIRECTORY_MODE, &Caller::ROOT)?.inode)
@@ -38,10 +42,13 @@ impl PoolTarget {
         for (number, set) in sets.iter().enumerate() {
             while volumes.len() <= set.volume.into() {
                 let name = format!("v{}", volumes.len());
-                volumes.push(naming.create_volume(Inode::ROOT, name.as_bytes(), DIRECTORY_MODE, &Caller::ROOT)?.inode);
+                volumes.push(
+                    naming.create_volume(Inode::ROOT, name.as_bytes(), DIRECTORY_MODE, &Caller::ROOT)?.inode,
+                );
             }
             let top = mkdir(volumes[usize::from(set.volume)], format!("s{number}"))?;
-            let below: Result<Vec<_>, _> = (0..set.directories).map(|index| mkdir(top, format!("d{index}"))).collect();
+            let below: Result<Vec<_>, _> =
+                (0..set.directories).map(|index| mkdir(top, format!("d{index}"))).collect();
             directories.push((top, if set.directories == 0 { vec![top] } else { below? }));
         }
         Ok(Self { stack, sets: directories, follower })
@@ -56,7 +63,13 @@ impl PoolTarget {
         self.sets.iter().map(|(top, _)| *top)
     }
 
-    fn carry_out(&self, parent: Inode, name: &[u8], operation: Operation, buffer: &mut [u8]) -> Result<(), NamingError> {
+    fn carry_out(
+        &self,
+        parent: Inode,
+        name: &[u8],
+        operation: Operation,
+        buffer: &mut [u8],
+    ) -> Result<(), NamingError> {
         let naming = self.stack.naming();
         let inode = match operation {
             Operation::Create { .. } => naming.create(parent, name, FILE_MODE, &Caller::ROOT)?.inode,
@@ -66,14 +79,17 @@ impl PoolTarget {
             follower(inode.file());
         }
         let write = |offset, bytes| {
-            pieces(offset, bytes).try_for_each(|(offset, length)| naming.write(inode, offset, pattern(length)))
+            pieces(offset, bytes)
+                .try_for_each(|(offset, length)| naming.write(inode, offset, pattern(length)))
         };
         match operation {
             Operation::Create { bytes } => write(0, bytes),
             Operation::Read { offset, bytes } => pieces(offset, bytes)
                 .try_for_each(|(offset, length)| naming.read(inode, offset, &mut buffer[..length]).map(drop)),
             Operation::Write { offset, bytes, sync: false } => write(offset, bytes),
-            Operation::Write { offset, bytes, sync: true } => write(offset, bytes).and_then(|()| naming.fsync(inode)),
+            Operation::Write { offset, bytes, sync: true } => {
+                write(offset, bytes).and_then(|()| naming.fsync(inode))
+            }
             Operation::Truncate { size } => naming.truncate(inode, size),
             Operation::Sync => naming.fsync(inode),
             Operation::Stat => Ok(()),
@@ -86,7 +102,9 @@ impl Target for PoolTarget {
     fn apply(&self, request: &Request, buffer: &mut [u8]) -> Result<()> {
         let FileKey { set, index } = request.file;
         let Some((_, directories)) = self.sets.get(set) else {
-            return Err(Error::Invalid(format!("a request names file set {set}, which the workload's plan lacks")));
+            return Err(Error::Invalid(format!(
+                "a request names file set {set}, which the workload's plan lacks"
+            )));
         };
         let mut name = SmallVec::<[u8; 24]>::new();
         write!(name, "f{index}").map_err(Error::other)?;
@@ -105,8 +123,11 @@ impl Target for PoolTarget {
 
     fn counters(&self) -> Counters {
         let status = self.stack.pool().status();
-        let requests = |name| status.tiers.iter().find(|tier| tier.name == name).map_or(0, |tier| tier.reads + tier.writes);
-        let stats = |name| status.devices.iter().filter(move |device| device.tier == name).map(|device| device.stats);
+        let requests = |name| {
+            status.tiers.iter().find(|tier| tier.name == name).map_or(0, |tier| tier.reads + tier.writes)
+        };
+        let stats =
+            |name| status.devices.iter().filter(move |device| device.tier == name).map(|device| device.stats);
         Counters {
             hits: requests(SSD),
             misses: requests(HDD),

@@ -36,7 +36,8 @@ impl Claims {
     fn take(&self, request: &Request) {
         let alone = matches!(request.operation, Operation::Create { .. } | Operation::Delete);
         let mut held = self.held.lock();
-        self.released.wait_while(&mut held, |held| held.get(&request.file).is_some_and(|claim| alone || claim.1));
+        self.released
+            .wait_while(&mut held, |held| held.get(&request.file).is_some_and(|claim| alone || claim.1));
         held.entry(request.file).or_insert((0, alone)).0 += 1;
     }
 
@@ -96,7 +97,13 @@ impl Driver for RealTime<'_> {
         self.clock.now()
     }
 
-    fn serve(&mut self, requests: Requests<'_>, clients: usize, origin: Duration, meter: &mut Meter) -> Result<()> {
+    fn serve(
+        &mut self,
+        requests: Requests<'_>,
+        clients: usize,
+        origin: Duration,
+        meter: &mut Meter,
+    ) -> Result<()> {
         let (stream, meter, claims) = (Mutex::new(requests.fuse()), Mutex::new(meter), Claims::default());
         let failure = Mutex::new(None);
         let serve_one = |buffer: &mut [u8]| -> Result<bool> {
@@ -115,7 +122,9 @@ impl Driver for RealTime<'_> {
             for _ in 0..clients {
                 scope.spawn(|| {
                     let mut buffer = vec![0; PIECE_BYTES as usize];
-                    while serve_one(&mut buffer).map_err(|error| _ = failure.lock().get_or_insert(error)) == Ok(true) {}
+                    while serve_one(&mut buffer).map_err(|error| _ = failure.lock().get_or_insert(error))
+                        == Ok(true)
+                    {}
                 });
             }
         });

@@ -53,7 +53,8 @@ impl Rig<'_> {
 
     /// The size of a device that holds all of the workload with room to spare.
     pub(crate) fn ample_bytes(&self) -> u64 {
-        let data_bytes = self.plan.working_set_bytes + self.plan.idle_bytes + self.plan.files * BYTES_PER_FILE;
+        let data_bytes =
+            self.plan.working_set_bytes + self.plan.idle_bytes + self.plan.files * BYTES_PER_FILE;
         (FIXED_BYTES + HDD_BYTES_PER_DATA_BYTE * data_bytes).next_multiple_of(1 << 20)
     }
 
@@ -78,7 +79,9 @@ impl Rig<'_> {
     ) -> Result<PoolTarget> {
         let ssd = vec![NewDevice::new(ssd, SSD, DeviceKind::Ssd)];
         let hdds = hdds.into_iter().map(|hdd| NewDevice::new(hdd, HDD, DeviceKind::Hdd)).collect();
-        let void = || vec![NewDevice::new(Arc::new(ModelledDevice::instant(VOID, VOID_BYTES)), VOID, DeviceKind::Hdd)];
+        let void = || {
+            vec![NewDevice::new(Arc::new(ModelledDevice::instant(VOID, VOID_BYTES)), VOID, DeviceKind::Hdd)]
+        };
         // `ssd-only` keeps everything on the first tier, whatever that is made of.
         let (mut devices, slow, policy) = match self.tiers {
             Tiers::Both(_) if self.policy == Self::TYPE_AWARE => (ssd, hdds, "hot-dst"),
@@ -92,7 +95,9 @@ impl Rig<'_> {
         options.seed = self.seed;
         options.cache_bytes = self.cache_bytes;
         // A small page cache stands for a small machine, whose caches of metadata are as much smaller.
-        let shrunk = |bytes: u64| (bytes as f64 * (self.cache_bytes as f64 / scale::cache_bytes(1.0) as f64).min(1.0)) as u64;
+        let shrunk = |bytes: u64| {
+            (bytes as f64 * (self.cache_bytes as f64 / scale::cache_bytes(1.0) as f64).min(1.0)) as u64
+        };
         options.index_cache_bytes = shrunk(options.index_cache_bytes);
         options.node_cache_bytes = shrunk(options.node_cache_bytes);
         options.bypass_cache = self.plan.bypass_cache;
@@ -105,7 +110,10 @@ impl Rig<'_> {
         let target = PoolTarget::new(stack, &self.plan.sets, self.follower.clone()).map_err(Error::other)?;
         if self.policy == Self::TYPE_AWARE {
             for (top, set) in target.tops().zip(&self.plan.sets) {
-                target.stack().set(top, Setting::Policy(set.type_aware_policy.clone())).map_err(Error::other)?;
+                target
+                    .stack()
+                    .set(top, Setting::Policy(set.type_aware_policy.clone()))
+                    .map_err(Error::other)?;
             }
         }
         Ok(target)
@@ -115,6 +123,7 @@ impl Rig<'_> {
 fn load_ballast(stack: &Stack, bytes: u64) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let ballast = stack.naming().create(Inode::ROOT, b"ballast", 0o400, &Caller::ROOT)?.inode;
     stack.set(ballast, Setting::Pin(Tier::FASTEST))?;
-    pieces(0, bytes).try_for_each(|(offset, length)| stack.naming().write(ballast, offset, pattern(length)))?;
+    pieces(0, bytes)
+        .try_for_each(|(offset, length)| stack.naming().write(ballast, offset, pattern(length)))?;
     Ok(stack.naming().sync_all()?)
 }

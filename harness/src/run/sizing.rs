@@ -40,8 +40,9 @@ fn room_of(device_bytes: u64) -> Result<u64, Box<dyn std::error::Error + Send + 
     let room = Arc::new(AtomicU64::new(0));
     let (mut registry, noted) = (Registry::default(), room.clone());
     registry.add_policy(Plugin::policy("probe", "Measures an empty SSD", move |_| Ok(Probe(noted.clone()))));
-    let devices = [("ssd", DeviceKind::Ssd), ("hdd", DeviceKind::Hdd)]
-        .map(|(tier, kind)| NewDevice::new(Arc::new(ModelledDevice::instant(tier, device_bytes)), tier, kind));
+    let devices = [("ssd", DeviceKind::Ssd), ("hdd", DeviceKind::Hdd)].map(|(tier, kind)| {
+        NewDevice::new(Arc::new(ModelledDevice::instant(tier, device_bytes)), tier, kind)
+    });
     let options = Options::new(Arc::new(ManualClock::default()), registry);
     let stack = Stack::format(devices.into(), "probe", Redundancy::Single, &options)?;
     let file = stack.naming().create(Inode::ROOT, b"probe", 0o400, &Caller::ROOT)?.inode;

@@ -27,7 +27,9 @@ const CONDUCTOR: usize = WORKERS;
 #[derive(Clone, Copy)]
 enum Worker {
     /// In a step. `again` if it is to take another at once.
-    Stepping { again: bool },
+    Stepping {
+        again: bool,
+    },
     Waiting,
 }
 
@@ -92,7 +94,9 @@ impl VirtualTime {
             Happening::Alarm(worker) if worker < WORKERS => {
                 self.polls[worker].1 = false;
                 match self.workers[worker] {
-                    Worker::Waiting if self.world.now() >= self.polls[worker].0 + POLL_NS => self.step(worker),
+                    Worker::Waiting if self.world.now() >= self.polls[worker].0 + POLL_NS => {
+                        self.step(worker)
+                    }
                     Worker::Waiting => self.wait(worker),
                     Worker::Stepping { .. } => {}
                 }
@@ -145,7 +149,13 @@ impl Driver for VirtualTime {
         Duration::from_nanos(self.world.now())
     }
 
-    fn serve(&mut self, mut requests: Requests<'_>, clients: usize, origin: Duration, meter: &mut Meter) -> Result<()> {
+    fn serve(
+        &mut self,
+        mut requests: Requests<'_>,
+        clients: usize,
+        origin: Duration,
+        meter: &mut Meter,
+    ) -> Result<()> {
         let mut free: Vec<_> = (0..clients).collect();
         let mut since = vec![Duration::ZERO; clients];
         let mut next = requests.next().transpose()?;
@@ -184,7 +194,9 @@ impl Driver for VirtualTime {
     fn rest(&mut self) {
         let deadline = self.world.now() + REST_NS_MAX;
         self.ring();
-        while self.world.now() < deadline && !self.workers.iter().all(|worker| matches!(worker, Worker::Waiting)) {
+        while self.world.now() < deadline
+            && !self.workers.iter().all(|worker| matches!(worker, Worker::Waiting))
+        {
             self.advance();
         }
     }

@@ -57,7 +57,8 @@ impl Population {
     }
 
     fn remove(&mut self, slot: usize) {
-        self.bytes = self.bytes.saturating_sub(self.files.swap_remove(slot).size.next_multiple_of(BLOCK_BYTES));
+        self.bytes =
+            self.bytes.saturating_sub(self.files.swap_remove(slot).size.next_multiple_of(BLOCK_BYTES));
     }
 }
 

@@ -32,7 +32,10 @@ impl Synthetic {
 
     /// The workload that `toml` describes, called `name` unless it names itself.
     pub fn parse(name: &str, toml: &str) -> Result<Self> {
-        Self::checked(name, document::parse(toml).map_err(|reason| Error::File { path: name.into(), reason })?)
+        Self::checked(
+            name,
+            document::parse(toml).map_err(|reason| Error::File { path: name.into(), reason })?,
+        )
     }
 
     fn checked(source: &str, description: Description) -> Result<Self> {

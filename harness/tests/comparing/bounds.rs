@@ -21,7 +21,10 @@ fn a_cache_that_holds_the_hot_set_leaves_the_disk_behind() {
     let [hdd, cache, ssd] = runs(&matrix);
     assert!(cache.ssd_hit_ratio > 0.95, "{cache:?}");
     assert!(5.0 * hdd.ops_per_s < cache.ops_per_s && cache.ops_per_s < 1.05 * ssd.ops_per_s, "{cache:?}");
-    assert_eq!((cache.requests, cache.measured_requests, cache.working_set_bytes), (2500, 1000, 1000 * 16384));
+    assert_eq!(
+        (cache.requests, cache.measured_requests, cache.working_set_bytes),
+        (2500, 1000, 1000 * 16384)
+    );
 
     let (first, last) = (cache.series[0], cache.series[cache.series.len() - 1]);
     assert!(first.warm_up && first.ssd_hit_ratio < Some(0.5) && !last.warm_up, "{first:?} {last:?}");

@@ -7,7 +7,8 @@ use loris_harness::workload::{Synthetic, Workload};
 
 use crate::HOT_FIFTH;
 
-const DISK: &str = "kind = 'hdd'\nread_mb_per_s = 200\nwrite_mb_per_s = 190.5\nread_iops = 90\nwrite_iops = 80\n";
+const DISK: &str =
+    "kind = 'hdd'\nread_mb_per_s = 200\nwrite_mb_per_s = 190.5\nread_iops = 90\nwrite_iops = 80\n";
 
 fn saved<T>(bytes: impl AsRef<[u8]>, load: fn(&str) -> loris_harness::Result<T>) -> Result<T, String> {
     let directory = tempfile::tempdir().unwrap();
@@ -18,7 +19,9 @@ fn saved<T>(bytes: impl AsRef<[u8]>, load: fn(&str) -> loris_harness::Result<T>)
 
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
-    let wide = |unit: fn(u16) -> [u8; 2]| format!("\u{feff}{DISK}").encode_utf16().flat_map(unit).collect::<Vec<_>>();
+    let wide = |unit: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{DISK}").encode_utf16().flat_map(unit).collect::<Vec<_>>()
+    };
     let plain = saved(DISK, Profile::load).unwrap();
     assert_eq!(plain.name(), "mine");
     let texts = [format!("\u{feff}{DISK}"), DISK.replace('\n', "\r\n")].map(String::into_bytes);
@@ -74,7 +77,8 @@ fn a_bad_workload_is_refused_with_its_cause() {
 fn the_examples_in_the_manual_load() {
     let manual = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/comparing.md");
     let manual = std::fs::read_to_string(manual).unwrap();
-    let examples: Vec<_> = manual.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
+    let examples: Vec<_> =
+        manual.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     let [workload, profile] = examples[..] else { panic!("{examples:?}") };
     assert!(saved(workload, Synthetic::load).unwrap().plan(1).unwrap().working_set_bytes > 0);
     assert_eq!(saved(profile, Profile::load).unwrap().kind(), loris_interface::DeviceKind::Hdd);

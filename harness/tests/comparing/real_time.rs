@@ -30,7 +30,8 @@ fn a_directory_is_left_as_it_was_found() {
 
 #[test]
 fn real_devices_serve_every_request_and_are_left_blank() {
-    let devices = ["ssd", "hdd"].map(|name| -> Arc<dyn Device> { Arc::new(MemoryDevice::new(name, 256 << 20)) });
+    let devices =
+        ["ssd", "hdd"].map(|name| -> Arc<dyn Device> { Arc::new(MemoryDevice::new(name, 256 << 20)) });
     let mut matrix = crowded(&["hdd-only", "cold-dst"]);
     matrix.real_devices = Some(RealDevices::new(devices[0].clone(), vec![devices[1].clone()]));
     let [hdd, hybrid] = runs(&matrix);

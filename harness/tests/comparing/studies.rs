@@ -5,7 +5,8 @@ use loris_harness::{Conditions, Experiment};
 fn holds(study: &str, scale: f64) {
     let mut conditions = Conditions::default();
     conditions.scale = Some(scale);
-    let comparison = Experiment::study(study).unwrap().run(&conditions, &loris_plugins::registry(), &|_| ()).unwrap();
+    let comparison =
+        Experiment::study(study).unwrap().run(&conditions, &loris_plugins::registry(), &|_| ()).unwrap();
     let [finding] = &comparison.findings[..] else { panic!("{:?}", comparison.findings) };
     assert!(finding.holds && !finding.evidence.is_empty(), "{finding:#?}");
 }

@@ -9,7 +9,8 @@ use crate::{HOT_FIFTH, described, matrix, runs};
 
 #[test]
 fn writes_that_fit_in_the_cache_are_paid_for_at_the_end() {
-    let toml = "requests = 32\n[[set]]\nname = 'a'\nfiles = 1\nsize = '256K'\n[[action]]\ndo = 'create'\nset = 'a'";
+    let toml =
+        "requests = 32\n[[set]]\nname = 'a'\nfiles = 1\nsize = '256K'\n[[action]]\ndo = 'create'\nset = 'a'";
     let mut matrix = matrix(described(toml), &["hdd-only"]);
     matrix.cache_bytes = 256 << 20;
     let [run] = runs(&matrix);

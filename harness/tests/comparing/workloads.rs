@@ -11,7 +11,8 @@ fn requests(name: &str) -> Vec<Request> {
 /// How often each file of the first set is read, the most read first.
 fn reads(requests: &[Request]) -> Vec<(usize, u64)> {
     let mut counts = BTreeMap::<u64, usize>::new();
-    let reads = requests.iter().filter(|it| it.file.set == 0 && matches!(it.operation, Operation::Read { .. }));
+    let reads =
+        requests.iter().filter(|it| it.file.set == 0 && matches!(it.operation, Operation::Read { .. }));
     reads.for_each(|request| *counts.entry(request.file.index).or_default() += 1);
     let mut counts: Vec<_> = counts.into_iter().map(|(index, count)| (count, index)).collect();
     counts.sort_by(|a, b| b.cmp(a));
@@ -27,7 +28,9 @@ fn every_request_is_valid_and_the_plan_has_counted_them() {
         for request in workload.set_up(3).unwrap().chain(workload.requests(3).unwrap()).map(Result::unwrap) {
             match request.operation {
                 Operation::Create { bytes } => assert_eq!(sizes.insert(request.file, bytes), None),
-                Operation::Read { offset, bytes } => assert!(offset + bytes <= sizes[&request.file], "{name}"),
+                Operation::Read { offset, bytes } => {
+                    assert!(offset + bytes <= sizes[&request.file], "{name}")
+                }
                 Operation::Write { offset, bytes, .. } => {
                     assert!(offset <= sizes[&request.file], "{name} leaves a hole");
                     sizes.insert(request.file, sizes[&request.file].max(offset + bytes));
@@ -46,7 +49,8 @@ fn every_request_is_valid_and_the_plan_has_counted_them() {
 #[test]
 fn the_web_server_reads_ten_pages_for_each_append_and_zipf_favours_a_few() {
     let (web, zipf) = (requests("web"), requests("web-zipf"));
-    let appends = web.iter().filter(|it| matches!(it.operation, Operation::Write { bytes: 16384, .. })).count();
+    let appends =
+        web.iter().filter(|it| matches!(it.operation, Operation::Write { bytes: 16384, .. })).count();
     assert_eq!(appends, web.len() / 11);
     let top_tenth = |requests: &[Request]| {
         reads(requests)[..125].iter().map(|(count, _)| *count).sum::<usize>() as f64 / requests.len() as f64

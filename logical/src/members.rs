@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result};
@@ -34,7 +34,7 @@ pub(crate) struct Duties {
     pub(crate) filling: bool,
     /// It is being emptied.
     pub(crate) draining: bool,
-    /// It may hold physical files that were deleted while it was away.
+    /// It may hold blocks that were given up while it was away, or too full to free them.
     pub(crate) littered: bool,
 }
 
@@ -59,6 +59,8 @@ pub(crate) struct Member {
     pub(crate) standing: RwLock<Standing>,
     /// Why a change that had to be made on it could not be.
     broken: OnceLock<String>,
+    /// It was too full to free something, and the sweep has yet to be told.
+    pub(crate) newly_littered: AtomicBool,
     /// Reads under way, to find the idler half of a mirror.
     pub(crate) reading: AtomicU32,
     /// Bytes that writes under way are about to take.
@@ -81,6 +83,7 @@ impl Member {
             module,
             standing: RwLock::new(Standing { state, duties, committed, trust }),
             broken: OnceLock::new(),
+            newly_littered: AtomicBool::new(false),
             reading: AtomicU32::new(0),
             claimed_bytes: AtomicU64::new(0),
             weakest_open: AtomicU8::new(u8::MAX),

@@ -300,7 +300,9 @@ fn write_or_punch(
     page: &Page,
 ) -> Result<bool> {
     let offset = block * BLOCK_BYTES;
-    if write_creating(module, file, offset, page).is_ok() {
+    // A device that can spill does so before it is down to the reserve that its deletes need.
+    let room = member.duties().anchor || module.space().free_bytes > 0;
+    if room && write_creating(module, file, offset, page).is_ok() {
         return Ok(true);
     }
     member.must_follow(unless_absent(module.punch(file, offset..offset + BLOCK_BYTES))).map(|()| false)

@@ -1,18 +1,20 @@
 //! Who may take how much room.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, Result, Space, VolumeId};
 use smallvec::SmallVec;
 
-use crate::Pool;
 use crate::index::ranges::{Holding, blocks_of, byte_count};
-use crate::members::Members;
+use crate::members::{Member, Members, Room};
 use crate::open_files::OpenFile;
+use crate::placement::WIDTH_MAX;
 use crate::plugin::Tier;
 use crate::volumes::Volume;
+use crate::{Pool, Redundancy};
 
 /// Room that has been given away and not yet taken, in bytes of files, before redundancy.
 #[derive(Default)]
@@ -144,16 +146,19 @@ impl Pool {
         let members = self.members();
         let redundancy = self.catalog().redundancy;
         // As files of the default redundancy would see it.
-        let net = |bytes: fn(&crate::members::Room) -> u64| {
-            let rooms =
-                members.iter().filter(|member| member.takes_data()).map(|member| bytes(&member.space()));
-            let width = members.in_tier(members.slowest).count().min(crate::placement::WIDTH_MAX) as u64;
-            match redundancy {
-                crate::Redundancy::Parity { parity, .. } if width > parity.into() => {
-                    room_for_copies(rooms, width as usize) * (width - u64::from(parity))
-                }
-                _ => room_for_copies(rooms, usize::from(redundancy.tolerance()) + 1),
-            }
+        let net = |bytes: fn(&Room) -> u64| {
+            let usable = || members.iter().filter(|member| member.takes_data());
+            let slow = || usable().filter(|member| member.tier == members.slowest);
+            let copies = usize::from(redundancy.tolerance()) + 1;
+            let width = slow().count().min(WIDTH_MAX);
+            // Parity fills the slowest tier's devices evenly, and what is left can only be mirrored.
+            let striped = matches!(redundancy, Redundancy::Parity { .. }) && width > copies;
+            let column =
+                if striped { room_for_copies(slow().map(|member| bytes(&member.space())), width) } else { 0 };
+            let left = |member: &Arc<Member>| {
+                bytes(&member.space()).saturating_sub(if member.tier == members.slowest { column } else { 0 })
+            };
+            column * (width + 1).saturating_sub(copies) as u64 + room_for_copies(usable().map(left), copies)
         };
         let total_bytes = net(|room| room.usable_bytes());
         let available_bytes = net(|room| room.eventual_bytes()).saturating_sub(self.outstanding.bytes());
@@ -173,7 +178,7 @@ impl Pool {
 
     /// How much more may be pinned to `tier`.
     pub fn pin_room(&self, tier: Tier) -> u64 {
-        let pinned_blocks = |volume: &std::sync::Arc<Volume>| {
+        let pinned_blocks = |volume: &Arc<Volume>| {
             let record = volume.record.lock();
             record.totals.pinned_blocks.get(tier.index()).copied().filter(|_| !record.snapshot).unwrap_or(0)
         };

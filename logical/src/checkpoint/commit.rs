@@ -17,6 +17,8 @@ use crate::metadata::BACKLOG_BYTES_MAX;
 
 /// Changes that are held in memory until a checkpoint: past this, one is due.
 const CHANGED_BYTES_MAX: u64 = 32 << 20;
+/// With less than this left, a device may not get through another delete before a checkpoint.
+const RESERVE_BYTES_MIN: u64 = 256 << 10;
 const NAME_BYTES_MAX: usize = 400;
 
 /// What the next checkpoint has to do.
@@ -147,13 +149,16 @@ impl Pool {
         }
         let members = self.members();
         let mut changed_bytes = self.shelf.dirty_bytes();
+        let mut exhausted = false;
         let mut soon = self.flags.awaited.load(Relaxed) || self.lag_is_over();
         for (member, module) in members.online() {
             let space = member.space();
             changed_bytes += module.changed_bytes();
+            exhausted |=
+                space.free_bytes + space.reserve_bytes < RESERVE_BYTES_MIN && module.changed_bytes() > 0;
             soon |= space.pending_bytes > space.open_bytes().max(256 << 10);
         }
-        if changed_bytes > 2 * CHANGED_BYTES_MAX || self.anchor_is_tight(&members) {
+        if exhausted || changed_bytes > 2 * CHANGED_BYTES_MAX || self.anchor_is_tight(&members) {
             Urgency::Now
         } else if soon || changed_bytes > CHANGED_BYTES_MAX {
             Urgency::Soon

@@ -14,6 +14,9 @@ use crate::metadata::unless_absent;
 /// Below this, a request is not worth a second thread.
 const PARALLEL_BYTES_MIN: usize = 128 << 10;
 
+/// A module's other writers wait for each clone, so a long one is taken in pieces.
+const CLONE_BYTES_MAX: u64 = 256 << 20;
+
 /// The devices that a write could not be made on, and why.
 pub(crate) type Failures = SmallVec<[(MemberId, Error); 1]>;
 
@@ -169,8 +172,9 @@ impl Io<'_> {
             let (range, offset) = (bytes_of(blocks), first * BLOCK_BYTES);
             // One device's file ends with its last unit, and the rest of the range is hole.
             let end = module.stat(source.physical)?.size.clamp(range.start, range.end);
-            if end > range.start {
-                module.clone_range(source.physical, range.start..end, target, offset)?;
+            for start in (range.start..end).step_by(CLONE_BYTES_MAX as usize) {
+                let part = start..end.min(start + CLONE_BYTES_MAX);
+                module.clone_range(source.physical, part, target, offset + (start - range.start))?;
             }
             module.punch(target, offset + (end - range.start)..offset + (range.end - range.start))
         })
@@ -200,7 +204,9 @@ impl Io<'_> {
                 None => module.delete(copy.physical),
             };
             if let Err(error) = member.must_follow(unless_absent(result)) {
-                tracing::warn!(%error, device = module.name(), "could not free a copy");
+                tracing::warn!(%error, device = module.name(), "could not free a copy yet");
+                member.standing.write().duties.littered = true;
+                member.newly_littered.store(true, Relaxed);
             }
         }
     }

@@ -31,6 +31,13 @@ impl Pool {
                 let file = problem.file.map(|stored| logical(stored).0).filter(|file| file.number.0 != 0);
                 report(Problem { file, ..problem });
             })?;
+            if let blocks @ 1.. = module.health().repaired_blocks {
+                let message = format!(
+                    "{} has {blocks} damaged blocks that their twins make good: `loris scrub` mends them",
+                    member.name
+                );
+                report(Problem { file: None, message });
+            }
             if let Err(error) = self.check_for_strays(member, module, report) {
                 report(Problem {
                     file: None,

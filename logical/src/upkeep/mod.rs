@@ -23,6 +23,9 @@ impl Pool {
             return Progress::Idle;
         }
         self.notice_failures();
+        if self.members().iter().any(|member| member.newly_littered.swap(false, Relaxed)) {
+            self.sweep.request();
+        }
         let steps = [self.step_suspects(), self.step_modules(), self.step_sweep(), self.step_residents()];
         if steps.contains(&Progress::Worked) { Progress::Worked } else { Progress::Idle }
     }

@@ -24,6 +24,7 @@ fn a_move_takes_the_snapshots_along_and_multiplies_nothing() {
             let used: Vec<_> = rig.pool.status().tiers.iter().map(|tier| tier.used_bytes >> 20).collect();
             assert_eq!(used, [0, mebibytes], "{redundancy}");
             rig.move_to(file, 0);
+            rig.checkpoint();
         }
         rig.pool.write(file, 0, b"changed").unwrap();
         assert!(snapshots.iter().all(|&old| rig.holds(old, &data)));

@@ -15,7 +15,7 @@ mod policies;
 use loris_logical::plugin::Registry;
 
 /// The policy of a pool that was formatted without naming one.
-pub const DEFAULT_POLICY: &str = "cold-dst";
+pub const DEFAULT_POLICY: &str = "auto";
 
 /// Everything that is built in. Add your own plugins to it.
 pub fn registry() -> Registry {

@@ -192,13 +192,11 @@ impl Policy for Hro {
     fn notice(&mut self, event: &Event, pool: &PoolView) {
         self.planner.notice(event, pool);
         match event {
+            // A copy that redundancy keeps on the SSD is not sent down again and again.
+            Event::Done { proposal, file, .. }
+                if proposal.action.tier() != FAST && file.bytes_on(FAST) > 0 => {}
             Event::Done { file, .. } | Event::Resident { file, .. } | Event::Discarded { file, .. } => {
-                // A copy that redundancy keeps on the SSD is not sent down again and again.
-                if !matches!(event, Event::Done { proposal, .. } if proposal.action.tier() != FAST)
-                    || file.bytes_on(FAST) == 0
-                {
-                    self.update(file, |_| {});
-                }
+                self.update(file, |_| {});
             }
             Event::Refused { proposal, .. } => self.files.forget(proposal.file, 0..1),
             Event::Gone { file, .. } => self.files.forget(*file, 0..1),

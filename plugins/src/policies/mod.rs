@@ -1,6 +1,7 @@
 //! The policies. Each has a file with a `plugin()`, and a line in [`register`].
 
 mod architecture;
+mod auto;
 mod cache;
 mod cache_writeback;
 mod cold_dst;
@@ -17,6 +18,7 @@ use loris_logical::plugin::Registry;
 
 pub(crate) fn register(registry: &mut Registry) {
     registry
+        .add_policy(auto::plugin())
         .add_policy(hot_dst::plugin())
         .add_policy(hot_dst::interval())
         .add_policy(cold_dst::plain())

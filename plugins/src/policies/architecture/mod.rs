@@ -45,12 +45,16 @@ impl Architecture {
         file.size > self.sieve_bytes
     }
 
-    /// Evicts the coldest units until `bytes` fit. Returns what it evicted.
-    fn make_room(&mut self, bytes: u64, plan: &mut Plan) -> u64 {
+    /// Evicts the coldest units until `bytes` fit, or one is no colder than `rival`. Returns what it evicted.
+    fn make_room(&mut self, bytes: u64, rival: Option<Unit>, plan: &mut Plan) -> u64 {
         let mut evicted_bytes = 0;
         let is_caching = self.design.writes.is_caching();
         while !plan.fits(FAST, bytes) && plan.may_lower() && (is_caching || plan.below(FAST, 1).is_some()) {
             let Some((unit, unit_bytes)) = self.collector.evict() else { break };
+            if rival.is_some_and(|rival| !self.collector.admits(rival)) {
+                self.collector.enter(unit, unit_bytes);
+                break;
+            }
             let range = self.grain.range(unit.index);
             if is_caching {
                 plan.drop_copy(unit.file, range, unit_bytes, FAST);
@@ -72,7 +76,8 @@ impl Architecture {
         if !is_welcome || !plan.may_raise() || bytes > capacity_bytes {
             return false;
         }
-        self.forced_bytes += self.make_room(bytes, plan);
+        let rival = matches!(self.design.promotion, Promotion::Every(_)).then_some(unit);
+        self.forced_bytes += self.make_room(bytes, rival, plan);
         if !plan.fits(FAST, bytes) {
             return false;
         }
@@ -186,7 +191,7 @@ impl Policy for Architecture {
             }
         }
         if access.kind == AccessKind::Write {
-            self.forced_bytes += self.make_room(0, &mut plan);
+            self.forced_bytes += self.make_room(0, None, &mut plan);
         }
         self.planner.submit(plan, proposals);
     }
@@ -209,10 +214,10 @@ impl Policy for Architecture {
             {
                 self.collector.forget(proposal.file, self.grain.touched(&proposal.range));
             }
-            Event::Resident { file, range, tiers, .. } if tiers.contains(FAST) => {
-                if !self.planner.is_pending(file.id, range.clone()) {
-                    self.enter(file, range);
-                }
+            Event::Resident { file, range, tiers, .. }
+                if tiers.contains(FAST) && !self.planner.is_pending(file.id, range.clone()) =>
+            {
+                self.enter(file, range);
             }
             Event::Discarded { file, range, .. } => {
                 self.collector.forget(file.id, self.grain.covered(file, range))
@@ -224,13 +229,13 @@ impl Policy for Architecture {
 
     fn tick(&mut self, pool: &PoolView, proposals: &mut Proposals) {
         let mut plan = self.planner.plan(pool);
-        self.forced_bytes += self.make_room(0, &mut plan);
+        self.forced_bytes += self.make_room(0, None, &mut plan);
         if let Promotion::Every(interval) = self.design.promotion {
             self.promote_hottest(interval, pool, &mut plan);
         }
         let forced_bytes = std::mem::take(&mut self.forced_bytes);
         if self.design.has_cleaner {
-            self.make_room(forced_bytes.min(pool.tier(FAST).capacity_bytes / CLEANED_PARTS), &mut plan);
+            self.make_room(forced_bytes.min(pool.tier(FAST).capacity_bytes / CLEANED_PARTS), None, &mut plan);
         }
         self.planner.submit(plan, proposals);
     }

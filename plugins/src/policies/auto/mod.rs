@@ -1,0 +1,234 @@
+//! `auto`: the fastest tier holds whatever is forecast to save the most disk time per byte.
+//!
+//! | Module      | Does                                                                         |
+//! |-------------|------------------------------------------------------------------------------|
+//! | `geometry`  | cuts files into units: small files whole, large ones in cells                |
+//! | `record`    | what is known of a unit, and the class that it falls in                      |
+//! | `table`     | holds the records within the budget, and draws samples of them               |
+//! | `forecast`  | learns how soon the units of each class and age are read                     |
+//! | `costs`     | measures what a seek and a transfer cost                                     |
+//! | `history`   | follows requests, and values a unit by the last two                          |
+//! | `admission` | places writes, and copies up what a read fetched if that pays                |
+//! | `eviction`  | drops the least valuable of a sample; writes down in batches and when idle   |
+//! | `wear`      | keeps to the daily limit on writes                                           |
+//! | `saved`     | carries heat from one mount to the next                                      |
+
+mod admission;
+mod costs;
+mod eviction;
+mod forecast;
+mod geometry;
+mod history;
+mod record;
+mod saved;
+mod table;
+mod wear;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use eviction::AWAKE_TIME;
+use geometry::Geometry;
+use history::History;
+use loris_logical::plugin::{
+    Access, Action, Destination, Event, FileId, FileView, Parameter, Plugin, Policy, PoolView, Proposal,
+    Proposals, Refusal, Setup, SpecError, TIERS_MAX, Tier, TierSet, Write,
+};
+use record::Record;
+use saved::Saved;
+use table::shelves;
+use wear::Wear;
+
+use crate::parts::{Key, Planner};
+
+const DAILY_WRITES: Parameter<Option<u64>> = Parameter::size_or_off(
+    "daily-writes",
+    "off",
+    "keep file data off the SSD once it has taken this much in a day",
+);
+const FAST: Tier = Tier::FASTEST;
+
+pub(super) fn plugin() -> Plugin<dyn Policy> {
+    Plugin::policy("auto", "learns what saves the most HDD time per SSD byte; needs no tuning", Auto::new)
+        .with(&DAILY_WRITES)
+}
+
+struct Auto {
+    history: History,
+    planner: Planner,
+    wear: Wear,
+    /// For each tier, the value of what would be evicted next.
+    prices: [f64; TIERS_MAX],
+    used_at: Duration,
+    awake_until: Duration,
+    /// How far a pass of cleaning has come.
+    cleaning_from: Option<Key>,
+    /// The size of cells depends on the pool, which is first seen in a call. Until then this waits.
+    restored: Option<Saved>,
+    has_started: bool,
+}
+
+impl Auto {
+    fn new(setup: &Setup) -> Result<Self, SpecError> {
+        Ok(Self {
+            history: History::new(setup.context()),
+            planner: Planner::default(),
+            wear: Wear::new(setup.get(&DAILY_WRITES)?),
+            prices: [0.0; TIERS_MAX],
+            used_at: Duration::ZERO,
+            awake_until: Duration::ZERO,
+            cleaning_from: None,
+            restored: None,
+            has_started: false,
+        })
+    }
+
+    /// Opens every call.
+    fn look_at(&mut self, pool: &PoolView) {
+        if !std::mem::replace(&mut self.has_started, true) {
+            self.history.geometry =
+                Geometry::new(pool.tier(FAST).capacity_bytes, self.history.table.records_max());
+            if let Some(saved) = self.restored.take() {
+                saved.apply(&mut self.history);
+            }
+        }
+        self.wear.update(pool);
+    }
+
+    /// Records are changed when a move is proposed. This catches up with what came of it, and with
+    /// moves made by hand.
+    fn finish(&mut self, proposal: &Proposal, file: &FileView, pool: &PoolView) {
+        let (tier, slowest) = (proposal.action.tier(), pool.slowest());
+        match proposal.action {
+            Action::Copy(_) if tier == slowest => {}
+            // A copy that redundancy keeps on a fast tier is not sent down again and again.
+            Action::Move(_) if tier == slowest => self.release(proposal),
+            Action::Copy(_) => {
+                self.history.locate(file, &proposal.range, TierSet::from(tier).with(slowest), slowest)
+            }
+            _ => {
+                self.release(proposal);
+                self.history.locate(file, &proposal.range, tier.into(), slowest);
+            }
+        }
+    }
+
+    fn records_of(&self, proposal: &Proposal) -> Vec<Record> {
+        let table = &self.history.table;
+        let cells = Geometry::span(proposal.file, self.history.geometry.cells().touched(&proposal.range));
+        table.get(Key::new(proposal.file, 0)).into_iter().chain(table.range(cells).copied()).collect()
+    }
+
+    fn release(&mut self, proposal: &Proposal) {
+        for record in self.records_of(proposal).into_iter().filter(Record::is_held) {
+            self.history.put(record.released());
+        }
+    }
+}
+
+impl Policy for Auto {
+    fn place(&mut self, write: &Write, pool: &PoolView) -> Destination {
+        self.look_at(pool);
+        Destination::on(self.destination(write, pool))
+    }
+
+    fn read_around(&mut self, read: &Access, pool: &PoolView) -> Range<u64> {
+        self.look_at(pool);
+        self.worth_fetching(read, pool)
+    }
+
+    fn observe(&mut self, access: &Access, pool: &PoolView, proposals: &mut Proposals) {
+        self.look_at(pool);
+        if access.parts.is_empty() {
+            return;
+        }
+        self.used_at = pool.now;
+        if access.parts.iter().any(|(_, tiers)| tiers.fastest() == Some(pool.slowest())) {
+            self.awake_until = pool.now + AWAKE_TIME;
+        }
+        let mut plan = self.planner.plan(pool);
+        if self.history.advance(access.kind, pool) {
+            for tier in (0..pool.slowest().0).map(Tier) {
+                (1..=8).for_each(|turn| self.reprice(tier, pool, &plan, 1.0 / f64::from(turn)));
+            }
+        }
+        self.history.recut(&access.file);
+        self.admit(access, pool, &mut plan);
+        self.make_room(FAST, 0, f64::INFINITY, pool, &mut plan);
+        self.planner.submit(plan, proposals);
+    }
+
+    fn notice(&mut self, event: &Event, pool: &PoolView) {
+        self.look_at(pool);
+        self.planner.notice(event, pool);
+        match event {
+            Event::Done { proposal, file, .. } => self.finish(proposal, file, pool),
+            Event::Refused {
+                proposal: Proposal { file, .. }, why: Refusal::Gone | Refusal::Pinned, ..
+            }
+            | Event::Gone { file, .. } => self.history.table.forget(Key::span(*file, 0..u64::MAX)),
+            // What it left on a fast tier is learned again from a request, or from the pool's walk.
+            Event::Refused { proposal, .. } if proposal.action != Action::Copy(pool.slowest()) => {
+                self.release(proposal)
+            }
+            Event::Refused { proposal, .. } => {
+                for record in self.records_of(proposal) {
+                    self.history.put(Record { is_dirty: record.is_held(), ..record });
+                }
+            }
+            Event::Resident { file, range, tiers, .. }
+                if !self.planner.is_pending(file.id, range.clone()) =>
+            {
+                self.history.locate(file, range, *tiers, pool.slowest());
+            }
+            Event::Discarded { file, range, .. } => {
+                self.history.recut(file);
+                let cells = self.history.geometry.cells().covered(file, range);
+                self.history.table.forget(Geometry::span(file.id, cells));
+                self.history.locate(file, &(0..0), TierSet::EMPTY, pool.slowest());
+            }
+            _ => {}
+        }
+    }
+
+    fn tick(&mut self, pool: &PoolView, proposals: &mut Proposals) {
+        self.look_at(pool);
+        let mut plan = self.planner.plan(pool);
+        for tier in (0..pool.slowest().0).rev().map(Tier) {
+            // A tier in between keeps room for what comes down from above.
+            let bytes = if tier == FAST {
+                0
+            } else {
+                2 * eviction::batch_bytes(FAST, pool).min(eviction::batch_bytes(tier, pool))
+            };
+            self.make_room(tier, bytes, f64::INFINITY, pool, &mut plan);
+        }
+        self.clean(pool, &mut plan);
+        self.drop_second_copies(pool, &mut plan);
+        self.planner.submit(plan, proposals);
+    }
+
+    fn heat(&self, file: FileId) -> Option<f64> {
+        let records = self.history.table.range(Key::span(file, 0..u64::MAX));
+        records
+            .filter(|record| record.last != record::Last::Approached)
+            .map(|record| record.uses.into())
+            .reduce(|a, b| a + b)
+    }
+
+    fn gauges(&self, _pool: &PoolView) -> Vec<(&'static str, f64)> {
+        vec![
+            ("dirty_bytes", self.history.table.held_bytes(shelves(FAST, true)) as f64),
+            ("written_today_bytes", self.wear.today.written_bytes as f64),
+        ]
+    }
+
+    fn save(&self) -> Vec<u8> {
+        Saved::encode(&self.history, self.wear.today)
+    }
+
+    fn restore(&mut self, saved: &[u8]) {
+        self.restored = Saved::decode(saved);
+        self.wear.today = self.restored.as_ref().map_or(self.wear.today, |saved| saved.today);
+    }
+}

@@ -1,0 +1,143 @@
+//! The records, by key and on shelves to draw samples from.
+
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeBounds};
+
+use fastrand::Rng;
+use loris_logical::plugin::{TIERS_MAX, Tier};
+use slab::Slab;
+
+use super::record::Record;
+use crate::parts::Key;
+
+/// A record, its key in a half-empty B-tree, and its place on a shelf with room to grow.
+const RECORD_BYTES: u64 = 128;
+/// Held units are shelved by size, in steps of four, so that a few large ones are not lost among
+/// many small ones. Clean and dirty ones stand apart.
+const SIZES: usize = 5;
+/// The shelf of the units that are only remembered.
+pub(super) const GHOSTS: usize = 0;
+
+/// The shelves of the units that `tier` holds.
+pub(super) fn shelves(tier: Tier, is_dirty: bool) -> Range<usize> {
+    let first = 1 + (tier.index() * 2 + usize::from(is_dirty)) * SIZES;
+    first..first + SIZES
+}
+
+fn shelf_of(record: &Record) -> usize {
+    let size = ((record.bytes >> 12).max(1).ilog2() as usize / 2).min(SIZES - 1);
+    if record.is_held() { shelves(Tier(record.tier), record.is_dirty).start + size } else { GHOSTS }
+}
+
+#[derive(Debug, Default)]
+struct Shelf {
+    slots: Vec<u32>,
+    held_bytes: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Table {
+    /// Each with its place on its shelf.
+    records: Slab<(Record, u32)>,
+    slots: BTreeMap<Key, u32>,
+    shelves: Vec<Shelf>,
+    records_max: usize,
+}
+
+impl Table {
+    pub(super) fn new(bytes_max: u64) -> Self {
+        Self {
+            records: Slab::new(),
+            slots: BTreeMap::new(),
+            shelves: (0..=2 * SIZES * TIERS_MAX).map(|_| Shelf::default()).collect(),
+            // A power of two, since that is how the slab grows.
+            records_max: 1 << (bytes_max / RECORD_BYTES).clamp(64, 1 << 30).ilog2(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub(super) fn records_max(&self) -> usize {
+        self.records_max
+    }
+
+    pub(super) fn get(&self, key: Key) -> Option<Record> {
+        self.slots.get(&key).map(|&slot| self.records[slot as usize].0)
+    }
+
+    /// In key order.
+    pub(super) fn range(&self, keys: impl RangeBounds<Key>) -> impl DoubleEndedIterator<Item = &Record> {
+        self.slots.range(keys).map(|(_, &slot)| &self.records[slot as usize].0)
+    }
+
+    /// Adds or replaces a record. Returns `false`, and does neither, if it is new and the table is full.
+    #[must_use]
+    pub(super) fn put(&mut self, record: Record) -> bool {
+        let slot = match self.slots.get(&record.key) {
+            Some(&slot) => {
+                self.unshelve(slot);
+                slot
+            }
+            None if self.len() == self.records_max => return false,
+            None => {
+                let slot = self.records.insert((record, 0)) as u32;
+                self.slots.insert(record.key, slot);
+                slot
+            }
+        };
+        let shelf = &mut self.shelves[shelf_of(&record)];
+        self.records[slot as usize] = (record, shelf.slots.len() as u32);
+        shelf.slots.push(slot);
+        shelf.held_bytes += u64::from(record.held_bytes);
+        true
+    }
+
+    fn unshelve(&mut self, slot: u32) {
+        let (record, place) = self.records[slot as usize];
+        let shelf = &mut self.shelves[shelf_of(&record)];
+        shelf.slots.swap_remove(place as usize);
+        shelf.held_bytes -= u64::from(record.held_bytes);
+        if let Some(&moved) = shelf.slots.get(place as usize) {
+            self.records[moved as usize].1 = place;
+        }
+        if shelf.slots.capacity() > 3 * shelf.slots.len() + 16 {
+            shelf.slots.shrink_to(2 * shelf.slots.len());
+        }
+    }
+
+    pub(super) fn remove(&mut self, key: Key) -> Option<Record> {
+        let slot = self.slots.remove(&key)?;
+        self.unshelve(slot);
+        Some(self.records.remove(slot as usize).0)
+    }
+
+    pub(super) fn forget(&mut self, keys: Range<Key>) {
+        while let Some((&key, _)) = self.slots.range(keys.clone()).next() {
+            self.remove(key);
+        }
+    }
+
+    pub(super) fn count(&self, shelf: usize) -> usize {
+        self.shelves[shelf].slots.len()
+    }
+
+    pub(super) fn held_bytes(&self, shelves: Range<usize>) -> u64 {
+        self.shelves[shelves].iter().map(|shelf| shelf.held_bytes).sum()
+    }
+
+    /// `count` records of a shelf at random, or all if it has no more.
+    pub(super) fn sample<'a>(
+        &'a self,
+        shelf: usize,
+        count: usize,
+        random: &mut Rng,
+    ) -> impl Iterator<Item = &'a Record> + use<'a> {
+        let (slots, mut random) = (&self.shelves[shelf].slots, random.fork());
+        (0..count.min(slots.len())).map(move |turn| {
+            let place = if slots.len() <= count { turn } else { random.u32(..slots.len() as u32) as usize };
+            &self.records[slots[place] as usize].0
+        })
+    }
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use loris_interface::FileId;
 
-use super::{Access, FileView, PoolView, Proposal, Proposals, Refusal, Tier, TierSet, Write};
+use super::{Access, FileView, PoolView, Proposal, Proposals, Refusal, TierSet, Write};
 
 /// Where a write should go. It spills to another tier if there is no room, and gets the extra
 /// copies that its redundancy needs.
@@ -27,7 +27,7 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// The whole range to `tiers`: one [`Tier`] or a [`TierSet`].
+    /// The whole range to `tiers`: one [`Tier`](super::Tier) or a [`TierSet`].
     pub fn on(tiers: impl Into<TierSet>) -> Self {
         Self { tiers: tiers.into(), bytes: u64::MAX, delay: Duration::ZERO, lagging_mirror: false }
     }
@@ -146,16 +146,4 @@ pub trait Policy: Send {
 
     /// What an earlier [`Self::save`] returned, perhaps in another version or before a crash.
     fn restore(&mut self, _saved: &[u8]) {}
-}
-
-/// Stands in for a policy that is missing or was set aside: it fills the fastest tier, spills, and
-/// moves nothing.
-pub(crate) struct Fallback;
-
-impl Policy for Fallback {
-    fn place(&mut self, write: &Write, pool: &PoolView) -> Destination {
-        let has_room = pool.tier(Tier::FASTEST).room_bytes() > 0;
-        let fresh = if has_room { Tier::FASTEST } else { pool.slowest() };
-        Destination::on(if write.held.is_empty() { fresh.into() } else { write.held })
-    }
 }

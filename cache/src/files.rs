@@ -3,8 +3,7 @@
 use std::ops::Range;
 
 use loris_interface::{
-    Error, FILE_BYTES_MAX, FileId, FileStat, Files, Hint, Intent, NewFile, Result, Space, Transactions,
-    VolumeId,
+    Error, FILE_BYTES_MAX, FileId, FileStat, Files, Intent, NewFile, Result, Space, Transactions, VolumeId,
 };
 
 use crate::Cache;
@@ -14,8 +13,6 @@ use crate::memory::Slot;
 
 /// What a new file adds to the indexes, roughly.
 const NEW_FILE_BYTES: u64 = 512;
-/// An attribute up to this size needs no space to speak of.
-const SMALL_ATTRIBUTE_BYTES: usize = 256;
 
 impl Cache {
     /// Runs a change of `slot`'s file in the store, with write-back kept out.
@@ -27,10 +24,11 @@ impl Cache {
         })
     }
 
-    /// Forgets the contents of a file that the store has deleted or replaced.
+    /// Forgets a file that the store has deleted or replaced.
     fn reset(&self, slot: &Slot, stat: Option<FileStat>) {
         let mut state = self.table.lock(slot);
         state.reset(stat);
+        state.attributes.clear();
         self.release(&mut state, EVERYTHING);
     }
 
@@ -44,37 +42,6 @@ impl Cache {
             journal.give_up();
             Ok(())
         })
-    }
-
-    /// Replaces a small attribute in memory. Writers set times with every write, and would otherwise
-    /// wait for each write-back of their file.
-    fn defer_attribute(&self, slot: &Slot, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
-        let Some(value) = value.filter(|value| value.len() <= SMALL_ATTRIBUTE_BYTES) else {
-            return Ok(false);
-        };
-        // One that the journal has seen set is there, and has a key that the store takes.
-        let replaces =
-            self.journal.lock().has_attribute(slot.file, key) || self.attribute(slot.file, key)?.is_some();
-        if !replaces || key == Hint::KEY || !self.announces(slot.file.volume) {
-            return Ok(false);
-        }
-        let (mut state, _) = self.load(slot)?;
-        state.deferred.retain(|(waiting, _)| waiting != key);
-        state.deferred.push((key.to_vec(), value.to_vec()));
-        Ok(true)
-    }
-
-    fn store_attribute(&self, file: FileId, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        // Without a slot there is no write-back, and the caller keeps other changes away.
-        let Some(slot) = self.table.find(file) else { return self.store.set_attribute(file, key, value) };
-        let _changing = match slot.changing.try_lock() {
-            Some(changing) => changing,
-            None if self.defer_attribute(&slot, key, value)? => return Ok(()),
-            None => slot.changing.lock(),
-        };
-        self.store.set_attribute(file, key, value)?;
-        self.table.lock(&slot).deferred.retain(|(waiting, _)| waiting != key);
-        Ok(())
     }
 }
 
@@ -115,7 +82,14 @@ impl Files for Cache {
 
     fn truncate(&self, file: FileId, size: u64) -> Result<()> {
         self.change(Intent::Update(file), file, |slot| {
-            let (old_size, file_type) = self.load(slot).map(|(state, file_type)| (state.size, file_type))?;
+            let (state, file_type) = self.load(slot)?;
+            let (old_size, stored_size) = (state.size, state.stored_size);
+            drop(state);
+            if (stored_size..old_size).contains(&size) {
+                // The store must see the file shrink, to give up what is preallocated beyond.
+                self.store.truncate(file, old_size)?;
+                self.table.lock(slot).stored_size = old_size;
+            }
             self.store.truncate(file, size)?;
             let mut state = self.table.lock(slot);
             let gone = size..FILE_BYTES_MAX;
@@ -149,22 +123,11 @@ impl Files for Cache {
     }
 
     fn attribute(&self, file: FileId, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        match self.table.deferred_attribute(file, key) {
-            None => self.store.attribute(file, key),
-            deferred => Ok(deferred),
-        }
+        self.read_attribute(file, key)
     }
 
     fn set_attribute(&self, file: FileId, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let intent = match value.map_or(0, <[u8]>::len) {
-            ..=SMALL_ATTRIBUTE_BYTES => Intent::Update(file),
-            bytes => Intent::Add(file.volume, bytes as u64),
-        };
-        self.within(intent, || {
-            self.store_attribute(file, key, value)?;
-            self.note(file, Change::Attribute(key, value));
-            Ok(())
-        })
+        self.write_attribute(file, key, value)
     }
 
     fn attribute_keys(&self, file: FileId, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {

@@ -8,7 +8,9 @@
 //! | Module        | Job                                                            |
 //! |---------------|----------------------------------------------------------------|
 //! | `files`       | the two traits, and the calls that go straight to the store    |
-//! | `read`        | hits, misses, holes and sizes                                  |
+//! | `read`        | hits and misses                                                |
+//! | `holes`       | sizes and holes, with dirty blocks counted in                  |
+//! | `attributes`  | the few small ones that every request needs                    |
 //! | `read_ahead`  | noticing sequential readers and fetching for them              |
 //! | `write`       | accepting data                                                 |
 //! | `write_back`  | handing it to the store in long runs                           |
@@ -28,12 +30,14 @@
 //! 6. `Slot::state`: never held while file contents are read or written in the store.
 //! 7. Leaves: the eviction order, the dirty lists, the read-ahead queue, the spare buffers.
 
+mod attributes;
 mod blocks;
 mod cache;
 mod checkpoint;
 mod files;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
+mod holes;
 mod log;
 mod memory;
 mod options;

@@ -1,12 +1,12 @@
-//! Reading contents, sizes and holes.
+//! Reading contents.
 
 use std::ops::Range;
 use std::time::Duration;
 
-use loris_interface::{FileId, FileStat, FileType, Result};
+use loris_interface::{FileId, FileType, Result};
 
 use crate::Cache;
-use crate::blocks::{around, ceiling, floor, length, overlap, relative};
+use crate::blocks::{around, length, overlap, relative};
 use crate::memory::{EXTENT_BYTES, Extent, Locked, Slot, State};
 
 /// A file up to this size is read whole when its reader seems to want it all.
@@ -178,51 +178,5 @@ impl Cache {
         })?;
         let end = start + count as u64;
         Ok(if end < expected_end { end } else { range.end })
-    }
-
-    pub(crate) fn stat_file(&self, file: FileId) -> Result<FileStat> {
-        let Some(slot) = self.table.find(file) else { return self.store.stat(file) };
-        let (state, file_type) = self.load(&slot)?;
-        let (size, fresh_bytes, version) = (state.size, state.fresh_bytes, state.version);
-        let known = state.stored_allocated_bytes;
-        drop(state);
-        let stored_bytes = match known {
-            Some(bytes) => bytes,
-            None => {
-                let bytes = self.store.stat(file)?.allocated_bytes;
-                let mut state = self.table.lock(&slot);
-                if state.version == version {
-                    state.stored_allocated_bytes = Some(bytes);
-                }
-                bytes
-            }
-        };
-        // Preallocated blocks look like holes, and are not to count twice once they are dirty.
-        let allocated_bytes = (stored_bytes + fresh_bytes).min(stored_bytes.max(ceiling(size)));
-        Ok(FileStat { file_type, size, allocated_bytes })
-    }
-
-    pub(crate) fn find_data(&self, file: FileId, range: Range<u64>) -> Result<Option<Range<u64>>> {
-        let Some(slot) = self.table.find(file) else { return self.store.next_data(file, range) };
-        // Held throughout, so that a block on its way to the store is seen on one side or the other.
-        let (state, _) = self.load(&slot)?;
-        let range = range.start..range.end.min(state.size);
-        if range.is_empty() {
-            return Ok(None);
-        }
-        let end = ceiling(range.end);
-        let next_runs = |from: u64| -> Result<_> {
-            let stored = self.store.next_data(file, from..end)?.map(|run| around(&run));
-            Ok(stored.into_iter().chain(state.extents.dirty().within(from..end).next()))
-        };
-        let Some(mut run) = next_runs(floor(range.start))?.min_by_key(|run| run.start) else {
-            return Ok(None);
-        };
-        while run.end < end
-            && let Some(joined) = next_runs(run.end)?.find(|next| next.start == run.end)
-        {
-            run.end = joined.end;
-        }
-        Ok(Some(overlap(&run, &range)))
     }
 }

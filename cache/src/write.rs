@@ -6,12 +6,10 @@ use loris_interface::{BLOCK_BYTES, FileId, FileType, Intent, Result};
 use smallvec::SmallVec;
 
 use crate::Cache;
-use crate::blocks::{around, check_size, floor, length, overlap, relative};
+use crate::blocks::{around, check_size, length, overlap, relative};
 use crate::log::Change;
-use crate::memory::{Buffer, EXTENT_BYTES, Slot, State};
+use crate::memory::{Buffer, EXTENT_BYTES, Slot};
 use crate::read::Miss;
-
-type Holes = SmallVec<[Range<u64>; 2]>;
 
 /// The parts of the first and last block that a write of `range` leaves as they are.
 fn margins(range: &Range<u64>) -> [Range<u64>; 2] {
@@ -56,7 +54,7 @@ impl Cache {
         if file_type == FileType::Data {
             self.reserve(&mut state, &blocks)?;
         }
-        let holes = self.holes(slot.file, &state, &blocks)?;
+        let clean = state.extents.dirty().gaps(&blocks);
         if !state.extents.patch(range.start, data, &blocks) {
             // Promised, the blocks keep their room even if they are written back meanwhile.
             state.promised.push(blocks.clone());
@@ -66,7 +64,7 @@ impl Cache {
             state.withdraw_promise(&blocks);
             pieces?.into_iter().for_each(|(start, buffer)| state.extents.write(start, buffer));
         }
-        holes.into_iter().for_each(|hole| state.add_fresh(hole));
+        clean.into_iter().for_each(|blocks| state.fresh.add(blocks));
         state.size = state.size.max(range.end);
         drop(state);
         self.note(slot.file, Change::Written(range.clone(), file_type));
@@ -88,21 +86,6 @@ impl Cache {
         drop(state);
         self.note(slot.file, Change::Inexpressible);
         outcome
-    }
-
-    /// Those of `blocks` that are neither dirty nor data in the store.
-    fn holes(&self, file: FileId, state: &State, blocks: &Range<u64>) -> Result<Holes> {
-        let mut holes = Holes::new();
-        for mut rest in state.extents.dirty().gaps(blocks) {
-            while rest.start < rest.end.min(state.stored_size)
-                && let Some(data) = self.store.next_data(file, rest.clone())?
-            {
-                holes.extend(Some(rest.start..floor(data.start)).filter(|hole| !hole.is_empty()));
-                rest.start = around(&data).end;
-            }
-            holes.extend(Some(rest).filter(|hole| !hole.is_empty()));
-        }
-        Ok(holes)
     }
 
     /// The whole blocks that a write makes, in buffers of an extent's size.

@@ -102,12 +102,14 @@ impl Cache {
         }
         self.check_running()?;
         let (size, grown, writes) = (state.size, state.size != state.stored_size, state.extents.writes());
-        let (run, deferred) = (state.extents.dirty_run(from), state.deferred.clone());
+        let run = state.extents.dirty_run(from);
+        let deferred: Vec<_> =
+            state.attributes.deferred().map(|(key, value)| (key.clone(), value.clone())).collect();
         drop(state);
 
-        for attribute in deferred {
-            self.store.set_attribute(slot.file, &attribute.0, Some(&attribute.1))?;
-            self.table.lock(slot).deferred.retain(|waiting| *waiting != attribute);
+        for (key, value) in deferred {
+            self.store.set_attribute(slot.file, &key, Some(&value))?;
+            self.table.lock(slot).attributes.written_back(&key, &value);
         }
         if grown {
             // First, so that the policy places the data knowing how large the file is.
@@ -126,7 +128,7 @@ impl Cache {
             self.is_stream(&state) && length(&run) >= EXTENT_BYTES.min(self.limits.stream_dirty_bytes) / 2;
         let drop_until = if passes { floor(state.size) } else { 0 };
         state.store_changed();
-        state.remove_fresh(run.clone());
+        state.fresh.remove(run.clone());
         state.extents.mark_clean(run.clone(), writes, drop_until);
         self.release(&mut state, run.clone());
         Ok(Some(run))

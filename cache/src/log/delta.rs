@@ -153,13 +153,6 @@ impl Delta {
         }
     }
 
-    /// Whether `key` is known to have a value.
-    pub(super) fn has_attribute(&self, key: &[u8]) -> bool {
-        let earlier = self.structure.iter().flat_map(|structure| structure.attributes.iter());
-        let latest = self.later_attributes.iter().chain(earlier).find(|(known, _)| *known == key);
-        latest.is_some_and(|(_, value)| value.is_some())
-    }
-
     pub(super) fn is_empty(&self) -> bool {
         self.structure.is_none() && self.contents.is_none() && self.later_attributes.0.is_empty()
     }

@@ -61,10 +61,6 @@ impl Journal {
         self.memory_bytes
     }
 
-    pub(crate) fn has_attribute(&self, file: FileId, key: &[u8]) -> bool {
-        self.deltas.get(&file).is_some_and(|delta| delta.has_attribute(key))
-    }
-
     /// Adds a change, made by a transaction on `file` `alone` or on several files.
     pub(crate) fn note(&mut self, file: FileId, change: Change, alone: bool) {
         if self.incomplete {

@@ -9,7 +9,9 @@ use smallvec::SmallVec;
 
 use super::extents::Extents;
 use super::table::Published;
-use crate::blocks::{EVERYTHING, Ranges, inside, length};
+use crate::attributes::Attributes;
+use crate::blocks::{Ranges, inside};
+use crate::holes::Fresh;
 use crate::read_ahead::Streams;
 
 /// It belongs to the id, not to the file: it outlives a delete and may come before a create. While
@@ -49,23 +51,20 @@ pub(crate) struct State {
     /// Counts changes to the contents in the store. What was read across one is not cached.
     pub(crate) version: u64,
     pub(crate) extents: Extents,
-    /// Dirty blocks that are holes in the store, and their total.
-    fresh: Ranges,
-    pub(crate) fresh_bytes: u64,
+    pub(crate) fresh: Fresh,
     /// Blocks with room set aside in the store: for a data file, the dirty and the promised ones.
     pub(crate) reserved: Ranges,
     /// Blocks that open transactions have announced that they will write.
     pub(crate) promised: SmallVec<[Range<u64>; 1]>,
     /// Blocks that some thread is reading from the store.
     pub(crate) fetching: SmallVec<[Range<u64>; 1]>,
-    /// Attributes that were replaced during a write-back, which the next one hands on.
-    pub(crate) deferred: Vec<(Vec<u8>, Vec<u8>)>,
+    pub(crate) attributes: Attributes,
     pub(crate) streams: Streams,
     pub(super) published: Published,
 }
 
 impl State {
-    /// Starts afresh from what the store says, or from nothing. Reservations are the caller's to release.
+    /// Starts the contents afresh from what the store says, or from nothing. Reservations are the caller's to release.
     pub(crate) fn reset(&mut self, stat: Option<FileStat>) {
         self.version += 1;
         self.file_type = stat.map(|stat| stat.file_type);
@@ -74,8 +73,7 @@ impl State {
         self.stored_allocated_bytes = stat.map(|stat| stat.allocated_bytes);
         self.extents = Extents::default();
         self.streams = Streams::default();
-        self.deferred.clear();
-        self.remove_fresh(EVERYTHING);
+        self.fresh = Fresh::default();
     }
 
     pub(crate) fn is_metadata(&self) -> bool {
@@ -84,7 +82,9 @@ impl State {
 
     /// Whether the store lacks anything.
     pub(crate) fn is_dirty(&self) -> bool {
-        !self.extents.dirty().is_empty() || self.size != self.stored_size || !self.deferred.is_empty()
+        !self.extents.dirty().is_empty()
+            || self.size != self.stored_size
+            || self.attributes.deferred().next().is_some()
     }
 
     pub(crate) fn store_changed(&mut self) {
@@ -95,7 +95,7 @@ impl State {
     /// Follows a punch or truncation in the store.
     pub(crate) fn punch(&mut self, range: Range<u64>) {
         self.store_changed();
-        self.remove_fresh(inside(&range));
+        self.fresh.remove(inside(&range));
         self.extents.punch(range);
     }
 
@@ -103,14 +103,5 @@ impl State {
         if let Some(own) = self.promised.iter().position(|promise| promise == blocks) {
             self.promised.swap_remove(own);
         }
-    }
-
-    pub(crate) fn add_fresh(&mut self, blocks: Range<u64>) {
-        self.fresh_bytes += self.fresh.gaps(&blocks).iter().map(length).sum::<u64>();
-        self.fresh.insert(blocks);
-    }
-
-    pub(crate) fn remove_fresh(&mut self, blocks: Range<u64>) {
-        self.fresh_bytes -= self.fresh.remove(blocks);
     }
 }

@@ -32,7 +32,8 @@ pub(crate) struct Usage {
 impl Usage {
     fn of(state: &State) -> Self {
         let (mut clean, mut dirty) = (state.extents.clean_memory_bytes(), state.extents.dirty_memory_bytes());
-        *if state.is_dirty() { &mut dirty } else { &mut clean } += SLOT_BYTES;
+        *if state.is_dirty() { &mut dirty } else { &mut clean } +=
+            SLOT_BYTES + state.attributes.memory_bytes();
         if state.is_metadata() {
             Self { clean_metadata: clean, dirty_metadata: dirty, ..Self::default() }
         } else {
@@ -59,7 +60,6 @@ pub(super) struct Published {
     usage: Usage,
     dirty: bool,
     streaming: bool,
-    deferring: bool,
 }
 
 #[derive(Default)]
@@ -73,8 +73,6 @@ pub(crate) struct Table {
     pub(crate) dirty: Mutex<BTreeSet<FileId>>,
     /// Those of them that are being written as streams.
     pub(crate) streaming: Mutex<BTreeSet<FileId>>,
-    /// How many have deferred attributes.
-    deferring: Counter,
     pub(super) order: Mutex<Order>,
     pub(super) limits: Limits,
     clock: Arc<dyn Clock>,
@@ -87,7 +85,6 @@ impl Table {
             usage: Default::default(),
             dirty: Mutex::default(),
             streaming: Mutex::default(),
-            deferring: Counter::default(),
             order: Mutex::default(),
             limits,
             clock,
@@ -107,17 +104,6 @@ impl Table {
 
     pub(crate) fn find(&self, file: FileId) -> Option<Arc<Slot>> {
         self.shard(file).get(&file).cloned()
-    }
-
-    /// The value of an attribute that the store has yet to get.
-    pub(crate) fn deferred_attribute(&self, file: FileId, key: &[u8]) -> Option<Vec<u8>> {
-        // Attributes are read for nearly every request, and seldom deferred.
-        if self.deferring.get() == 0 {
-            return None;
-        }
-        let slot = self.find(file)?;
-        let state = slot.state.lock();
-        state.deferred.iter().find(|(waiting, _)| waiting == key).map(|(_, value)| value.clone())
     }
 
     /// The slot of `file`, which is made if need be.
@@ -184,11 +170,6 @@ impl Table {
                 _ => {}
             }
         }
-        match (old.deferring, new.deferring) {
-            (false, true) => self.deferring.add(1),
-            (true, false) => self.deferring.subtract(1),
-            _ => {}
-        }
         let grown_bytes = new.usage.dirty().saturating_sub(old.usage.dirty());
         if grown_bytes > 0 {
             let excess_bytes = self.usage().dirty().saturating_sub(self.limits.dirty_bytes_background);
@@ -251,8 +232,7 @@ impl Drop for Locked<'_> {
         let usage = Usage::of(self);
         let streaming = usage.dirty_data >= self.table.limits.stream_dirty_bytes
             && usage.dirty_data >= self.extents.dirty().runs() as u64 * STREAM_RUN_BYTES;
-        let new =
-            Published { usage, dirty: self.is_dirty(), streaming, deferring: !self.deferred.is_empty() };
+        let new = Published { usage, dirty: self.is_dirty(), streaming };
         if new != self.published {
             self.table.publish(self.slot.file, &mut self.state.published, new);
         }

@@ -77,3 +77,12 @@ fn dirty_directories_count_against_the_room_for_more() {
     assert_eq!(pages, 256);
     rig.sync_all().unwrap();
 }
+
+#[test]
+fn truncating_dirty_data_away_gives_up_the_room_preallocated_beyond() {
+    let rig = Rig::new(16 * MIB);
+    let file = rig.file(FileType::Data, &[1; 5000]);
+    rig.preallocate(file, 0..MIB).unwrap();
+    rig.truncate(file, 10).unwrap();
+    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 4 * KIB);
+}

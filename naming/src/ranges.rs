@@ -58,10 +58,9 @@ impl Naming {
             Allocation::Zero { keep_size } => (true, true, keep_size),
         };
         // Room comes first and apart, so that the lack of it leaves the contents as they were.
-        let reserve = || {
-            let mut transaction = self.begin(Intent::Add(file.volume, BLOCK_BYTES))?;
-            transaction.apply(|files| files.preallocate(file, range.clone()))
-        };
+        // Outside a transaction, the layer below can also take a checkpoint to find some.
+        self.check_not_read_only()?;
+        let reserve = || Ok::<_, NamingError>(self.files.preallocate(file, range.clone())?);
         if reserves {
             reserve()?;
         }

@@ -121,3 +121,50 @@ pub fn log(bytes: &[u8]) {
         _ = log.replay(LogChain(0), &mut |_| Ok(()));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use loris_interface::conformance::Random;
+    use loris_interface::{FileType, NewFile};
+
+    use super::*;
+
+    /// Each block that a small module wrote and that starts with `magic`, from `skip` on.
+    fn samples(magic: &[u8], skip: usize) -> Vec<Vec<u8>> {
+        let device = blank_device();
+        let module = crate::format(device.clone(), IDENTITY, options().clock).unwrap();
+        module.create_volume(VolumeId(0)).unwrap();
+        for number in 0..12 {
+            let file = FileId::new(VolumeId(0), FileNumber(number));
+            module.create(file, &NewFile::new(FileType::Data).named(file, b"name")).unwrap();
+            module.write(file, 0, &vec![7; if number % 2 == 0 { 600 } else { 9000 }]).unwrap();
+            module.log_append(LogChain(0), b"").unwrap();
+        }
+        module.sync(FileId::default()).unwrap();
+        let mut bytes = vec![0; DEVICE_BYTES_MIN as usize];
+        device.read(0, &mut bytes).unwrap();
+        bytes
+            .chunks(BLOCK)
+            .filter(|block| block.starts_with(magic))
+            .map(|block| block[skip..].to_vec())
+            .collect()
+    }
+
+    #[test]
+    fn mutations_of_real_blocks_cause_no_panic() {
+        let mut random = Random::new(1);
+        let targets =
+            [(superblock as fn(&[u8]), &b"LORISDEV"[..], 40), (node, b"NODE", 4), (log, b"LORISLOG", 24)];
+        for (target, magic, skip) in targets {
+            for sample in samples(magic, skip).iter().cycle().take(1500) {
+                let mut bytes = sample.clone();
+                let used = bytes.iter().rposition(|&byte| byte != 0).unwrap_or(0) as u64 + 1;
+                for _ in 0..=random.below(3) {
+                    bytes[random.below(used) as usize] =
+                        [0, 1, 0xff, random.below(256) as u8][random.below(4) as usize];
+                }
+                target(&bytes);
+            }
+        }
+    }
+}

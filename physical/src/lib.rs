@@ -30,7 +30,7 @@ mod checksum;
 mod device;
 mod disk;
 mod error;
-#[cfg(feature = "fuzzing")]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod items;
 mod layout;

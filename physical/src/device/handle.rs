@@ -102,7 +102,7 @@ impl Handle {
         Ok(())
     }
 
-    /// Writes zeros over the hole that `range` of an image starts with, if there is one.
+    /// Gives real blocks to the hole that `range` of an image starts with, if there is one.
     pub(super) fn fill_hole(&self, range: Range<u64>) -> io::Result<()> {
         let end = match fs::seek(&self.file, SeekFrom::Data(range.start)) {
             Ok(data) => data.min(range.end),
@@ -110,7 +110,11 @@ impl Handle {
             Err(_) => range.start,
         };
         let length = end.saturating_sub(range.start) as usize / BLOCK * BLOCK;
-        self.file.write_all_at(Aligned::default().slice(length), range.start)
+        let mut buffer = Aligned::default();
+        let contents = buffer.slice(length);
+        // File systems have been known to call data a hole, so only what was read is written.
+        self.file.read_exact_at(contents, range.start)?;
+        self.file.write_all_at(contents, range.start)
     }
 
     pub(super) fn discard(&self, range: Range<u64>) -> io::Result<()> {

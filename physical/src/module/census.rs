@@ -100,7 +100,7 @@ impl Census {
             if !audited.summarised {
                 report(problem(format!("{}: the summary of a page of a space table is wrong", self.name)));
             }
-            from = (audited.page.0, audited.page.1 + 1);
+            from = audited.next;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use loris_interface::{
 
 use super::Physical;
 use crate::disk::Disk;
-use crate::items::{Extent, Inode, Item, Key};
+use crate::items::{Extent, Inode, Item, Key, Kind};
 use crate::space::{Claim, Space};
 use crate::tree::Splice;
 use crate::{BLOCK, MemoryDevice, Options, probe};
@@ -120,7 +120,5 @@ fn an_inode_that_disagrees_with_its_extents_is_found() {
     assert_found("beyond its size", |module| {
         overwrite(module, Inode { size: 1, ..inode(module) }.item(FIRST.number))
     });
-    assert_found("no inode", |module| {
-        overwrite(module, (Key::new(9, crate::items::Kind::Attribute, 0), [0][..].into()))
-    });
+    assert_found("no inode", |module| overwrite(module, (Key::new(9, Kind::Attribute, 0), [0][..].into())));
 }

@@ -9,7 +9,8 @@ use super::lookup::DATA_WHAT;
 use crate::BLOCK;
 use crate::disk::{Flaw, Remedy, Sight};
 use crate::items::{Extent, Key};
-use crate::space::PageId;
+use crate::space::Position;
+use crate::superblock::Slot;
 use crate::tree::{Child, NODE_WHAT, Node, Pointer, View};
 use crate::wire::Reader;
 
@@ -20,7 +21,7 @@ const STEP_BYTES: u64 = 1 << 20;
 enum Cursor {
     Superblocks,
     /// The bitmap (0) or the reference counts (1).
-    Table(u8, PageId),
+    Table(u8, Position),
     /// A volume's tree, or the catalog.
     Tree(Option<VolumeId>, Key),
 }
@@ -29,7 +30,7 @@ impl Cursor {
     fn encode(self) -> Vec<u8> {
         let (tag, first, second) = match self {
             Self::Superblocks => return Vec::new(),
-            Self::Table(table, (level, index)) => (table, level as u32, index.into()),
+            Self::Table(table, (depth, index)) => (table, depth as u32, index.into()),
             Self::Tree(None, key) => (2, 0, key.0),
             Self::Tree(Some(volume), key) => (3, volume.0, key.0),
         };
@@ -88,23 +89,23 @@ impl Physical {
     pub(super) fn audit_superblocks(&self, remedy: Remedy) -> Vec<Problem> {
         let checkpoints = self.checkpoint.lock();
         let expected = checkpoints.durable.encode();
-        let mut found = vec![0; expected.len()];
+        let (slot, mut found) = (Slot::decode(&expected), vec![0; expected.len()]);
         let mut is_bad = |&block: &u64| {
-            let sound = self.disk.read(block, &mut found).is_ok() && found == expected;
+            let sound = self.disk.read(block, &mut found).is_ok() && Slot::decode(&found) == slot;
             !(sound || (remedy == Remedy::Repair && self.disk.repair(block, &expected)))
         };
         let bad = checkpoints.durable.places().into_iter().filter(&mut is_bad);
         bad.map(|block| problem(self.disk.damaged("a copy of the superblock", block))).collect()
     }
 
-    fn scrub_table(&self, number: u8, from: PageId, step: &mut ScrubStep) -> Cursor {
+    fn scrub_table(&self, number: u8, from: Position, step: &mut ScrubStep) -> Cursor {
         let mut space = self.space.lock();
         let table = if number == 0 { &mut space.bitmap } else { &mut space.references };
         match table.audit(from, Remedy::Repair) {
             Ok(Some(audited)) => {
                 step.verified_bytes += 2 * BLOCK_BYTES;
                 step.problems.extend(audited.flaw.map(|flaw| flaw.problem()));
-                return Cursor::Table(number, (audited.page.0, audited.page.1 + 1));
+                return Cursor::Table(number, audited.next);
             }
             Ok(None) => {}
             Err(error) => step.problems.push(problem(error)),

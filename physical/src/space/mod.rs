@@ -19,7 +19,7 @@ use bits::{masks, pieces};
 use discard::Discards;
 use loris_interface::{BLOCK_BYTES, DeviceKind, Error, ModuleSpace, Result};
 pub(crate) use references::{COUNTS_PER_PAGE, count_at};
-pub(crate) use table::{Entry, PAGE_WORDS, Page, PageId, Shape, Table};
+pub(crate) use table::{Entry, PAGE_WORDS, Page, Position, Shape, Table};
 
 use crate::disk::Disk;
 use crate::layout::Layout;

@@ -47,7 +47,9 @@ impl Entry {
 }
 
 /// A page: its level, 0 for a leaf, and its index within that level.
-pub(crate) type PageId = (usize, u64);
+type PageId = (usize, u64);
+/// A place in the order of an audit: how far below the top, and the index within that level.
+pub(crate) type Position = (usize, u64);
 
 /// Where the pages of one table lie.
 #[derive(Clone, Debug)]
@@ -91,7 +93,7 @@ impl Shape {
 
 /// What [`Table::audit`] found in one page.
 pub(crate) struct Audited {
-    pub(crate) page: PageId,
+    pub(crate) next: Position,
     pub(crate) flaw: Option<Flaw>,
     /// Its parent's summary of it is true.
     pub(crate) summarised: bool,
@@ -246,10 +248,11 @@ impl Table {
         Ok(())
     }
 
-    /// Verifies both twins of the first stored page at or after `from`, in order of id.
-    pub(crate) fn audit(&mut self, from: PageId, remedy: Remedy) -> Result<Option<Audited>> {
-        for level in from.0..self.shape.levels.len() {
-            let start = if level == from.0 { from.1 } else { 0 };
+    /// Verifies both twins of the first stored page at or after `from`. It goes from the top
+    /// down, because finding a page reads its parents, which would mend them unseen.
+    pub(crate) fn audit(&mut self, from: Position, remedy: Remedy) -> Result<Option<Audited>> {
+        for depth in from.0..self.shape.levels.len() {
+            let (level, start) = (self.shape.top() - depth, if depth == from.0 { from.1 } else { 0 });
             let Some(index) = self.find(level, start..u64::MAX, |entry| entry.total != 0)? else { continue };
             let (page, mut bytes) = ((level, index), [0; BLOCK]);
             let entry = self.entry(page)?;
@@ -258,7 +261,7 @@ impl Table {
                 self.disk.audit(WHAT, places, &[entry.checksum], &mut bytes, (Sight::Certain, remedy))?.pop();
             let summarised =
                 flaw.is_some() || self.summary(level, &decode(&bytes)) == (entry.total, entry.rank);
-            return Ok(Some(Audited { page, flaw, summarised }));
+            return Ok(Some(Audited { next: (depth, index + 1), flaw, summarised }));
         }
         Ok(None)
     }

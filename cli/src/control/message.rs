@@ -1,0 +1,85 @@
+//! What a client can ask, and the envelope of the answers.
+
+use std::ffi::OsString;
+
+use loris_logical::{Redundancy, Rule};
+use serde::{Deserialize, Serialize};
+
+use crate::devices::DeviceSpec;
+
+/// Raised when a message changes its meaning. [`Hello`], [`Request::Unmounting`] and
+/// [`Request::Unmounted`] never do, so that a newer command can unmount an older daemon.
+pub(crate) const PROTOCOL_VERSION: u32 = 1;
+
+/// The daemon's first message.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub(crate) version: u32,
+    /// The pool is no longer mounted, and the daemon is writing its last checkpoint.
+    pub(crate) closing: bool,
+}
+
+/// One order. "The file" is the descriptor that comes with it; each variant names its result.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// [`super::PoolReport`]. Naming lost files takes a pass over the pool, so it is optional.
+    Status { lost_files_max: usize, hottest_max: usize },
+    /// [`super::Whereabouts`] of the file, and of all below it if `recursive`.
+    Locate { recursive: bool },
+    /// [`super::Moved`].
+    Move { tier: String },
+    /// [`super::Moved`].
+    Pin { tier: String },
+    /// Nothing.
+    Unpin,
+    /// Nothing. `None` inherits again.
+    SetPolicy { spec: Option<String> },
+    /// [`super::Moved`]. `None` inherits again.
+    SetRedundancy { redundancy: Option<Redundancy>, wait: bool },
+    /// The list of rules.
+    Rules,
+    /// The new list of rules.
+    AddRule { rule: Rule },
+    /// The new list of rules. The first is number 1.
+    RemoveRule { number: usize },
+    /// A list of [`super::VolumeReport`].
+    Volumes,
+    /// Nothing. The file is the directory that gets the volume.
+    CreateVolume { name: OsString, quota_bytes: Option<u64> },
+    /// Nothing. The file is the directory that gets the copy; `source` is the top of a volume.
+    CloneVolume { source: u64, name: OsString, snapshot: bool },
+    /// Nothing. The file is the directory that holds the volume.
+    DeleteVolume { name: OsString },
+    /// Nothing. The file is the top of the volume.
+    SetQuota { quota_bytes: Option<u64> },
+    /// [`super::DeviceChange`].
+    AddDevice { device: DeviceSpec, tier: String, rebalance: bool, force: bool },
+    /// [`super::DeviceChange`]. `member` is an id or a recorded path.
+    RemoveDevice { member: String },
+    /// [`super::DeviceChange`].
+    ReplaceDevice { member: String, device: DeviceSpec, force: bool },
+    /// [`super::Scrubbed`].
+    Scrub { bytes_per_s: Option<u64> },
+    /// [`super::Recorded`], once the client has shut its side down. The file takes the trace.
+    Record,
+    /// Nothing. Asks for leave before the client unmounts.
+    Unmounting,
+    /// Nothing, once all is durable and the devices are released.
+    Unmounted,
+}
+
+/// How far a job has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub(crate) files: u64,
+    pub(crate) done: u64,
+    pub(crate) total: Option<u64>,
+}
+
+/// A message of the daemon after its [`Hello`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Reply<T> {
+    Progress(Progress),
+    Done(T),
+    Failed(String),
+}

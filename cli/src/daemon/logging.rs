@@ -1,0 +1,106 @@
+//! Where the daemon's log goes.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use tracing::level_filters::LevelFilter;
+use tracing::{Level, Metadata};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::{MakeWriter, layer};
+use tracing_subscriber::prelude::*;
+
+use super::MountOptions;
+use crate::text::shown;
+
+/// Sends `tracing` events, and panics, to the log file if there is one, else to standard error in
+/// the foreground and to syslog otherwise.
+pub(super) fn start(options: &MountOptions, foreground: bool) -> Result<()> {
+    // fuser warns of every request that is left to the kernel on purpose.
+    let fuser_level = if options.log_level > LevelFilter::INFO { options.log_level } else { LevelFilter::ERROR };
+    let filter = Targets::new().with_default(options.log_level).with_target("fuser", fuser_level);
+    let format = layer().with_target(false).log_internal_errors(false);
+    let format = match &options.log_file {
+        Some(path) => {
+            let file = std::fs::File::options().create(true).append(true).open(path);
+            format.with_writer(file.with_context(|| format!("cannot log to {}", shown(path)))?).boxed()
+        }
+        None if foreground => format.with_writer(io::stderr).boxed(),
+        None => format.without_time().with_level(false).with_writer(Syslog::new("/dev/log".into())?).boxed(),
+    };
+    // A program that embeds Loris may have set up its own subscriber, which then stays.
+    let _ = tracing_subscriber::registry().with(format).with(filter).try_init();
+    std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+    Ok(())
+}
+
+/// The system's log. Events are dropped while it is absent or behind: it may be on this pool.
+struct Syslog {
+    socket: UnixDatagram,
+    path: PathBuf,
+}
+
+impl Syslog {
+    fn new(path: PathBuf) -> io::Result<Self> {
+        let socket = UnixDatagram::unbound()?;
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket, path })
+    }
+}
+
+struct Entry<'a> {
+    log: &'a Syslog,
+    severity: u8,
+}
+
+impl<'a> MakeWriter<'a> for Syslog {
+    type Writer = Entry<'a>;
+
+    fn make_writer(&'a self) -> Entry<'a> {
+        Entry { log: self, severity: 6 }
+    }
+
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> Entry<'a> {
+        let severity = match *event.level() {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        Entry { log: self, severity }
+    }
+}
+
+impl Write for Entry<'_> {
+    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
+        const DAEMON_FACILITY: u8 = 3 << 3;
+        let text = shown(String::from_utf8_lossy(event).trim());
+        let line = format!("<{}>loris[{}]: {text}", DAEMON_FACILITY | self.severity, std::process::id());
+        let _ = self.log.socket.send_to(line.as_bytes(), &self.log.path);
+        Ok(event.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_event_is_one_datagram_with_its_severity() {
+        let folder = tempfile::tempdir().unwrap();
+        let server = UnixDatagram::bind(folder.path().join("log")).unwrap();
+        let log = Syslog::new(folder.path().join("log")).unwrap();
+        let format = layer().without_time().with_level(false).with_target(false).with_writer(log);
+        tracing::subscriber::with_default(tracing_subscriber::registry().with(format), || {
+            tracing::warn!("two\nlines");
+        });
+        let mut buffer = [0; 100];
+        let length = server.recv(&mut buffer).unwrap();
+        assert_eq!(buffer[..length], *format!("<28>loris[{}]: two\\x0alines", std::process::id()).as_bytes());
+    }
+}

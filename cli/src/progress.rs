@@ -1,0 +1,49 @@
+//! Progress bars, drawn on standard error only if that is a terminal.
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::control::Progress;
+
+/// What the numbers of a job count.
+#[derive(Clone, Copy)]
+pub(crate) enum Unit {
+    Bytes,
+    /// Units that mean nothing to a user, so only their share is shown.
+    Steps,
+}
+
+/// A bar that appears with the first report and is erased when dropped.
+pub(crate) struct Bar {
+    verb: &'static str,
+    unit: Unit,
+    drawn: Option<ProgressBar>,
+}
+
+impl Bar {
+    pub(crate) fn new(verb: &'static str, unit: Unit) -> Self {
+        Self { verb, unit, drawn: None }
+    }
+
+    pub(crate) fn update(&mut self, progress: Progress) {
+        let template = match (self.unit, progress.total) {
+            (Unit::Bytes, Some(_)) => "{prefix} [{wide_bar}] {bytes}/{total_bytes}, {eta} left",
+            (Unit::Bytes, None) => "{prefix} {spinner} {bytes} {msg}",
+            (Unit::Steps, Some(_)) => "{prefix} [{wide_bar}] {percent}%, {eta} left",
+            (Unit::Steps, None) => "{prefix} {spinner} {msg}",
+        };
+        let bar = self.drawn.get_or_insert_with(|| {
+            ProgressBar::no_length().with_prefix(self.verb).with_finish(ProgressFinish::AndClear)
+        });
+        if let Ok(style) = ProgressStyle::with_template(template) {
+            bar.set_style(style.progress_chars("=> "));
+        }
+        if let Some(total) = progress.total {
+            bar.set_length(total.max(progress.done));
+        }
+        bar.set_position(progress.done);
+        if progress.files > 0 {
+            bar.set_message(format!("({})", crate::text::counted(progress.files, "file")));
+        }
+        bar.tick();
+    }
+}

@@ -8,6 +8,7 @@ use crate::control::Progress;
 #[derive(Clone, Copy)]
 pub(crate) enum Unit {
     Bytes,
+    Requests,
     /// Units that mean nothing to a user, so only their share is shown.
     Steps,
 }
@@ -28,6 +29,7 @@ impl Bar {
         let template = match (self.unit, progress.total) {
             (Unit::Bytes, Some(_)) => "{prefix} [{wide_bar}] {bytes}/{total_bytes}, {eta} left",
             (Unit::Bytes, None) => "{prefix} {spinner} {bytes} {msg}",
+            (Unit::Requests, _) => "{prefix} {spinner} {human_pos} requests in {elapsed}; Ctrl-C stops",
             (Unit::Steps, Some(_)) => "{prefix} [{wide_bar}] {percent}%, {eta} left",
             (Unit::Steps, None) => "{prefix} {spinner} {msg}",
         };

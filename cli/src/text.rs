@@ -115,7 +115,7 @@ pub(crate) fn note(message: &str) {
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct Output {
     /// Print JSON instead of text
-    #[arg(long)]
+    #[arg(long, global = true)]
     pub(crate) json: bool,
 }
 

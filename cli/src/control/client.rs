@@ -7,7 +7,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use rustix::fs::{FileType, Mode, OFlags};
 use serde::de::DeserializeOwned;
 
 use super::address::Address;
@@ -68,7 +67,7 @@ impl Client {
     /// Like [`Self::open`], once the daemon has the data that the kernel was holding back.
     pub(crate) fn open_flushed(path: &Path) -> Result<(Self, OwnedFd)> {
         let (client, file) = Self::open(path)?;
-        flush(&file).with_context(|| shown(path))?;
+        crate::flush::flush(&file);
         Ok((client, file))
     }
 
@@ -115,21 +114,6 @@ impl Client {
             }
         }
     }
-}
-
-/// Has the kernel write out the dirty pages of the file system that holds `file`.
-fn flush(file: &OwnedFd) -> io::Result<()> {
-    let file_type = FileType::from_raw_mode(rustix::fs::fstat(file)?.st_mode);
-    if !matches!(file_type, FileType::RegularFile | FileType::Directory) {
-        return Ok(());
-    }
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    // Whoever may steer a file need not be allowed to read it, and then steers what has arrived.
-    if let Ok(opened) = rustix::fs::open(mounts::descriptor_path(file), flags, Mode::empty()) {
-        // An error here is that of some writer, who gets it from `close` or `fsync`.
-        let _ = rustix::fs::syncfs(opened);
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -1,0 +1,127 @@
+//! The table of commands.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use loris_logical::plugin::Registry;
+
+use crate::commands::*;
+
+const EXAMPLES: &str = "\
+Examples:
+  loris up pool
+  loris format --ssd /dev/nvme0n1 --hdd /dev/sda --hdd /dev/sdb
+  loris mount /dev/nvme0n1 /mnt/pool
+
+Sizes read as 64M, 64MiB or 1.5g, and times as 80s or 5m.";
+
+/// A file system that pools SSDs and HDDs and keeps data where it does most good
+#[derive(Parser)]
+#[command(name = "loris", bin_name = "loris", version, after_help = EXAMPLES, max_term_width = 110)]
+pub(crate) enum Command {
+    Up(up::Args),
+    Format(format::Args),
+    Mount(mount::Args),
+    #[command(alias = "unmount")]
+    Umount(umount::Args),
+    Status(status::Args),
+    Top(top::Args),
+    Where(locate::Args),
+    Move(steer::MoveArgs),
+    Pin(steer::PinArgs),
+    Unpin(steer::UnpinArgs),
+    Policy(policy::Args),
+    Redundancy(redundancy::Args),
+    Volume(volume::Args),
+    Clone(clone::Args),
+    Device(device::Args),
+    Scrub(scrub::Args),
+    Check(check::Args),
+    Record(record::Args),
+    Completions(manual::CompletionsArgs),
+    Manpages(manual::ManpagesArgs),
+}
+
+impl Command {
+    pub(crate) fn run(self, registry: &Registry) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Up(args) => up::run(args, registry),
+            Self::Format(args) => format::run(args, registry),
+            Self::Mount(args) => mount::run(args, registry),
+            Self::Umount(args) => umount::run(args),
+            Self::Status(args) => return Ok(status::run(args)),
+            Self::Top(args) => top::run(args),
+            Self::Where(args) => locate::run(args),
+            Self::Move(args) => steer::run_move(args),
+            Self::Pin(args) => steer::run_pin(args),
+            Self::Unpin(args) => steer::run_unpin(args),
+            Self::Policy(args) => policy::run(args, registry),
+            Self::Redundancy(args) => redundancy::run(args),
+            Self::Volume(args) => volume::run(args),
+            Self::Clone(args) => clone::run(args),
+            Self::Device(args) => device::run(args),
+            Self::Scrub(args) => scrub::run(args),
+            Self::Check(args) => check::run(args, registry),
+            Self::Record(args) => record::run(args),
+            Self::Completions(args) => manual::run_completions(args),
+            Self::Manpages(args) => manual::run_manpages(args),
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}
+
+/// Reads the arguments, or exits with the usage.
+pub(crate) fn parse(mut arguments: Vec<OsString>) -> Command {
+    if is_from_mount(&arguments) {
+        arguments.insert(1, "mount".into());
+    }
+    Command::parse_from(arguments)
+}
+
+/// For `-t fuse.loris`, `mount` runs `mount.fuse.loris SOURCE DIR -o OPTIONS` if that link is
+/// installed. Otherwise it runs FUSE's own helper, which runs `loris` with those arguments.
+fn is_from_mount(arguments: &[OsString]) -> bool {
+    let is_helper = |program| Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."));
+    match arguments {
+        [program, ..] if is_helper(program) => true,
+        [_, source, point, flag, _] if flag == "-o" && Path::new(point).is_absolute() => {
+            let is_id = source.len() == 32 && source.as_encoded_bytes().iter().all(u8::is_ascii_hexdigit);
+            Command::command().find_subcommand(source).is_none() && (is_id || Path::new(source).is_absolute())
+        }
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check_examples(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let examples: Vec<_> = help.lines().filter(|line| line.starts_with("  loris ")).collect();
+        assert!(!examples.is_empty(), "`{}` has no example", command.get_name());
+        assert!(command.get_about().is_some(), "`{}` has no summary", command.get_name());
+        for example in examples {
+            let words = example.split_whitespace().take_while(|word| !["#", ">", "|"].contains(word));
+            let parsed = Command::try_parse_from(words.map(|word| word.trim_matches('\'')));
+            assert!(parsed.is_ok(), "{example}: {}", parsed.err().unwrap());
+        }
+        command.get_subcommands().for_each(check_examples);
+    }
+
+    #[test]
+    fn every_help_has_an_example_that_parses() {
+        Command::command().debug_assert();
+        check_examples(&Command::command());
+    }
+
+    #[test]
+    fn both_of_mounts_spellings_are_known_and_a_typing_error_is_not_one() {
+        let known = |line: &str| is_from_mount(&line.split(' ').map(Into::into).collect::<Vec<_>>());
+        assert!(known("/sbin/mount.fuse.loris a.img /mnt -n -o rw -t fuse.loris"));
+        assert!(known("loris /dev/sda /mnt -o rw,dev,suid"));
+        assert!(!known("loris record /mnt -o trace") && !known("loris recrod /mnt -o trace"));
+    }
+}

@@ -1,0 +1,71 @@
+//! `loris check`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use loris_interface::{Device, Problem};
+use loris_logical::plugin::Registry;
+use loris_physical::Access;
+use loris_stack::Stack;
+
+use crate::control::Progress;
+use crate::devices::{Search, open_pool};
+use crate::progress::{Bar, Unit};
+use crate::text::{Output, counted, note};
+
+/// Check a pool that is not mounted, writing nothing
+///
+/// Verifies checksums, allocation, reference counts, placement, the directory tree and link
+/// counts. Exits with 0 only if the pool is sound.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  loris check /dev/nvme0n1\n  loris check --degraded /dev/sda /dev/sdb")]
+pub(crate) struct Args {
+    /// Members of the pool, or its id
+    #[arg(value_name = "DEV", required = true)]
+    devices: Vec<PathBuf>,
+    /// Check what is left of a pool with members missing
+    #[arg(long)]
+    degraded: bool,
+    /// The same, spelt as for `loris mount`
+    #[arg(short = 'o', value_parser = ["degraded"], hide = true)]
+    options: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
+    let degraded = args.degraded || args.options.is_some();
+    let members = open_pool(&args.devices, Search { access: Access::ReadOnly, scan: true, degraded })?;
+    members.warnings.iter().for_each(|warning| note(warning));
+    let mut options = crate::stack_options(Arc::default(), registry);
+    options.degraded = degraded;
+    let problems = while_showing_reads(&members.devices, || Stack::check(members.devices.clone(), &options))?;
+    let report = serde_json::json!({ "sound": problems.is_empty(), "problems": problems });
+    args.output.show(&report, |_| match problems.as_slice() {
+        [] => vec!["The pool is sound.".to_owned()],
+        problems => problems.iter().map(|Problem { message, .. }| message.clone()).collect(),
+    })?;
+    ensure!(
+        problems.is_empty(),
+        "found {}; mount the pool and run `loris scrub` to repair what has a good copy",
+        counted(problems.len() as u64, "problem")
+    );
+    Ok(())
+}
+
+fn while_showing_reads<T>(devices: &[Arc<dyn Device>], work: impl FnOnce() -> T) -> T {
+    let (working, finished) = std::sync::mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let mut bar = Bar::new("Checking", Unit::Bytes);
+            let interval = std::time::Duration::from_millis(200);
+            while finished.recv_timeout(interval) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
+                let done = devices.iter().map(|device| device.stats().read_bytes).sum();
+                bar.update(Progress { done, ..Progress::default() });
+            }
+        });
+        let _working = working;
+        work()
+    })
+}

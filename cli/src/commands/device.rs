@@ -1,0 +1,105 @@
+//! `loris device`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use super::format::device_parser;
+use crate::control::{Client, DeviceChange, Request};
+use crate::devices::DeviceSpec;
+use crate::mounts;
+use crate::progress::{Bar, Unit};
+use crate::text::{Output, note, shown};
+
+/// Add, remove and replace the devices of a mounted pool
+///
+/// Each returns when the data has been moved. Interrupted, or after a crash, the work goes on in
+/// the background.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  loris device add /mnt/pool --tier hdd /dev/sdc")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Erase a device and add it to a tier
+    #[command(after_help = "Examples:\n  loris device add /mnt/pool --tier hdd /dev/sdc --rebalance")]
+    Add {
+        /// Any path in the pool
+        dir: PathBuf,
+        /// The tier that it joins
+        #[arg(long)]
+        tier: String,
+        /// Spread the tier's existing data over it too
+        #[arg(long)]
+        rebalance: bool,
+        #[command(flatten)]
+        new: New,
+    },
+    /// Move all data off a device, and take it out of the pool
+    #[command(after_help = "Examples:\n  loris device remove /mnt/pool /dev/sdb")]
+    Remove {
+        /// Any path in the pool
+        dir: PathBuf,
+        /// Its path, or its id from `loris status`
+        #[arg(value_name = "DEV")]
+        old: PathBuf,
+    },
+    /// Put a new device in the place of a working, failed or missing one
+    #[command(after_help = "Examples:\n  loris device replace /mnt/pool /dev/sdb /dev/sdd")]
+    Replace {
+        /// Any path in the pool
+        dir: PathBuf,
+        /// The path of the device that leaves, or its id from `loris status`
+        old: PathBuf,
+        #[command(flatten)]
+        new: New,
+    },
+}
+
+#[derive(clap::Args)]
+struct New {
+    /// The new device; NEW=SIZE makes a sparse image file
+    #[arg(value_name = "NEW", value_parser = device_parser())]
+    device: DeviceSpec,
+    /// Erase it even if it holds a file system, a partition table or a pool
+    #[arg(short, long)]
+    force: bool,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let (Action::Add { dir, .. } | Action::Remove { dir, .. } | Action::Replace { dir, .. }) = &args.action;
+    let client = Client::to_pool(dir)?;
+    if let Action::Add { new, .. } | Action::Replace { new, .. } = &args.action {
+        let path = new.device.path();
+        let place = mounts::handle(path).or_else(|_| mounts::handle(path.parent().unwrap_or(path)))?;
+        ensure!(mounts::identify(place)?.0 != client.mount.number, "{} is inside the pool itself", shown(path));
+    }
+    let (request, verb, outcome) = match args.action {
+        Action::Add { tier, rebalance, new: New { device, force }, .. } => {
+            (Request::AddDevice { device, tier, rebalance, force }, "Rebalancing", "has joined")
+        }
+        Action::Remove { old, .. } => (Request::RemoveDevice { member: member(&old)? }, "Draining", "has left"),
+        Action::Replace { old, new: New { device, force }, .. } => {
+            (Request::ReplaceDevice { member: member(&old)?, device, force }, "Rebuilding", "has joined")
+        }
+    };
+    let mut bar = Bar::new(verb, Unit::Steps);
+    let change: DeviceChange = client.run(&request, None, move |progress| bar.update(progress))?;
+    change.warnings.iter().for_each(|warning| note(warning));
+    args.output.show(&change, |change| vec![format!("Device {} {outcome} the pool.", change.device)])
+}
+
+/// A member is known by the id written on it, whatever its path; a dead one by its last path.
+fn member(given: &Path) -> Result<String> {
+    let is_id = given.to_str().is_some_and(|text| text.len() == 16 && u64::from_str_radix(text, 16).is_ok());
+    Ok(match crate::devices::identify(given) {
+        Some(identity) => identity.device.to_string(),
+        None if is_id => given.display().to_string(),
+        None => std::path::absolute(given)?.display().to_string(),
+    })
+}

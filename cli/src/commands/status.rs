@@ -1,0 +1,160 @@
+//! `loris status`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use loris_interface::format_size;
+use loris_logical::Status;
+
+use crate::control::{Client, Health, PoolReport, Request};
+use crate::progress::{Bar, Unit};
+use crate::text::{self, Output, Table, percent};
+
+/// What monitoring systems read as "unknown".
+const EXIT_UNKNOWN: u8 = 3;
+const FILES_LISTED_MAX: usize = 1000;
+
+/// Show whether a pool is healthy, how full it is, what is at risk and what is moving
+///
+/// Exits with 0 if it is healthy, 1 if it needs attention, 2 if data cannot be read or the pool has
+/// turned read-only, and 3 if it cannot be asked.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  loris status /mnt/pool\n  loris status --json --all /mnt/pool")]
+pub(crate) struct Args {
+    /// Any path in the pool
+    dir: PathBuf,
+    /// Name up to 500,000 lost files, not just the first 1,000
+    #[arg(long)]
+    all: bool,
+    /// With a device missing, skip the pass over all files that finds the lost ones
+    #[arg(long, conflicts_with = "all")]
+    quick: bool,
+    /// Print Prometheus metrics instead of text
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) fn run(args: Args) -> ExitCode {
+    show(&args).map_or_else(
+        |error| {
+            text::note(&format!("{error:#}"));
+            EXIT_UNKNOWN.into()
+        },
+        |health| (health as u8).into(),
+    )
+}
+
+fn show(args: &Args) -> Result<Health> {
+    let lost_files_max = match (args.quick, args.all) {
+        (true, _) => 0,
+        (_, true) => usize::MAX,
+        _ => FILES_LISTED_MAX,
+    };
+    let mut bar = Bar::new("Looking for lost files", Unit::Steps);
+    let request = Request::Status { lost_files_max, hottest_max: 0 };
+    let report: PoolReport = Client::to_pool(&args.dir)?.run(&request, None, move |progress| bar.update(progress))?;
+    if args.prometheus {
+        text::write_out(crate::daemon::metrics::render(&report).as_bytes())?;
+    } else {
+        args.output.show(&report, lines)?;
+    }
+    Ok(report.health)
+}
+
+pub(super) fn headline(report: &PoolReport) -> String {
+    let health = match report.health {
+        Health::Healthy => "healthy",
+        Health::Degraded => "DEGRADED",
+        Health::Damaged => "DAMAGED",
+    };
+    let read_only = if report.status.read_only.is_some() { ", read-only" } else { "" };
+    format!("{}: {health}{read_only} (pool {})", report.mount_point, report.status.pool)
+}
+
+fn lines(report: &PoolReport) -> Vec<String> {
+    let status = &report.status;
+    let mut lines = vec![headline(report)];
+    lines.extend(report.concerns.iter().map(|concern| format!("  ! {concern}")));
+    let mut tiers = Table::new(&["TIER", ">USED", ">SIZE", ">FULL", ">READ", ">WRITTEN"]);
+    for tier in &status.tiers {
+        let [used, size, read, written] =
+            [tier.used_bytes, tier.capacity_bytes, tier.read_bytes, tier.written_bytes].map(format_size);
+        tiers.row([tier.name.clone(), used, size, percent(tier.used_bytes, tier.capacity_bytes), read, written]);
+    }
+    for section in [tiers.lines(), device_table(status).lines(), activity(report)] {
+        lines.push(String::new());
+        lines.extend(section);
+    }
+    lines.extend(file_list("Damaged files:", &report.damaged_paths, 0));
+    if let Some(lost) = &report.lost {
+        lines.extend(file_list("Lost files:", &lost.paths, lost.files.saturating_sub(lost.paths.len() as u64)));
+    }
+    lines
+}
+
+pub(super) fn device_table(status: &Status) -> Table {
+    let mut table = Table::new(&["DEVICE", "TIER", "STATE", ">USED", ">SIZE", ">ERRORS", "ID"]);
+    for device in &status.devices {
+        table.row([
+            device.name.clone(),
+            device.tier.clone(),
+            format!("{:?}", device.state).to_lowercase(),
+            format_size(device.used_bytes),
+            format_size(device.capacity_bytes),
+            (device.health.read_errors + device.health.checksum_errors).to_string(),
+            device.id.clone(),
+        ]);
+    }
+    table
+}
+
+fn activity(report: &PoolReport) -> Vec<String> {
+    let (status, moves) = (&report.status, &report.status.moves);
+    let tier_name = |tier: Option<&loris_logical::TierStatus>| tier.map(|tier| tier.name.clone()).unwrap_or_default();
+    let (fastest, slowest) = (tier_name(status.tiers.first()), tier_name(status.tiers.last()));
+    let mut lines = vec![
+        format!(
+            "At risk    {} has no current copy on {slowest}; the metadata there is {:.0} s behind",
+            format_size(status.at_risk_bytes),
+            status.metadata_lag_s
+        ),
+        match report.hit_ratio {
+            Some(ratio) => format!("Hit ratio  {:.1}% of reads were served by {fastest}", 100.0 * ratio),
+            None => "Hit ratio  no reads have reached the tiers yet".to_owned(),
+        },
+        format!(
+            "Moves      {} queued, {} done, {} refused; {} up, {} down{}",
+            moves.queued,
+            moves.done,
+            moves.refused,
+            format_size(moves.promoted_bytes),
+            format_size(moves.demoted_bytes),
+            if report.quiet_hours { "; resting for quiet hours" } else { "" }
+        ),
+    ];
+    lines.extend(status.sweep.map(|sweep| {
+        format!("Sweep      {} done of converting, draining or rebuilding", percent(sweep.done, sweep.total))
+    }));
+    if status.repaired_blocks > 0 {
+        lines.push(format!("Repaired   {}", text::counted(status.repaired_blocks, "block")));
+    }
+    for policy in &status.policies {
+        let figure = |value: f64| if value.fract() == 0.0 { format!("{value}") } else { format!("{value:.2}") };
+        let gauges = policy.gauges.iter().map(|(name, &value)| format!(" {name}={}", figure(value)));
+        lines.push(format!("Policy     {}{}", policy.spec, gauges.collect::<String>()));
+    }
+    lines.extend(report.metrics.iter().map(|address| format!("Metrics    http://{address}/metrics")));
+    lines
+}
+
+pub(super) fn file_list(heading: &str, paths: &[String], unlisted: u64) -> Vec<String> {
+    if paths.is_empty() {
+        return Vec::new();
+    }
+    let more = (unlisted > 0).then(|| format!("  and {unlisted} more; --all names them"));
+    let paths = paths.iter().map(|path| format!("  {path}"));
+    [String::new(), heading.to_owned()].into_iter().chain(paths).chain(more).collect()
+}

@@ -1,0 +1,71 @@
+//! `loris umount`.
+
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::PidfdFlags;
+
+use crate::control::{Client, Request};
+use crate::daemon::kernel::{self, Busy};
+use crate::mounts::Mount;
+use crate::text::{note, shown};
+
+/// A command such as `loris status` holds the mount for a moment.
+const BUSY_WAIT: Duration = Duration::from_secs(1);
+const EXIT_WAIT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
+
+/// Unmount a pool, and return once all is durable and its devices are released
+///
+/// Moves and scrubs under way are stopped; device changes go on at the next mount.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  loris umount /mnt/pool")]
+pub(crate) struct Args {
+    /// The mount point
+    dir: PathBuf,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let name = shown(&args.dir);
+    let mount = Mount::at(&args.dir)?.with_context(|| {
+        format!("{name} is not the mount point of a Loris pool; `findmnt -t fuse.loris` lists those")
+    })?;
+    let Some(client) = Client::of(&mount)? else {
+        ensure!(kernel::is_dead(&mount), "the daemon of {name} does not answer; plain `umount` also loses nothing");
+        kernel::unmount(&mount.point, Busy::Detach)?;
+        note(&format!("the daemon of {name} had died; the next mount recovers whatever was synced"));
+        return Ok(());
+    };
+    client.call::<()>(&Request::Unmounting, None)?;
+    if let Some(other) = Mount::all_of(mount.number)?.iter().find(|other| other.point != mount.point) {
+        bail!("the pool is also mounted at {}: take that off first, with plain `umount`", shown(&other.point));
+    }
+    let daemon = process_of(&client);
+    unmount_when_idle(&mount.point).with_context(|| format!("cannot unmount {name}"))?;
+    let closed = client.call::<()>(&Request::Unmounted, None);
+    drop(client);
+    if let Some(daemon) = daemon {
+        let _ = rustix::event::poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_WAIT));
+    }
+    closed.with_context(|| format!("{name} is unmounted"))
+}
+
+/// A descriptor that becomes readable when the daemon has exited.
+fn process_of(client: &Client) -> Option<OwnedFd> {
+    let peer = rustix::net::sockopt::socket_peercred(client.stream()).ok()?;
+    rustix::process::pidfd_open(peer.pid, PidfdFlags::empty()).ok()
+}
+
+fn unmount_when_idle(point: &Path) -> Result<()> {
+    let start = Instant::now();
+    while !kernel::unmount(point, Busy::Leave)? {
+        ensure!(
+            start.elapsed() < BUSY_WAIT,
+            "it is busy: a program has a file open there, or works in it; `fuser -vm` on it lists them"
+        );
+        std::thread::sleep(BUSY_WAIT / 20);
+    }
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! The threads that drive the stack's background steps.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::Result;
+use loris_interface::{Clock, Progress};
+use loris_stack::{Background, Stack};
+
+use super::life::spawn;
+use super::quiet::local_minute;
+use super::state::Daemon;
+
+/// The longest that a step may go unasked, by the contract of [`Progress::Idle`].
+const IDLE_WAIT: Duration = Duration::from_millis(250);
+
+/// Each kind has its own thread, so that none waits for another's device. Read-ahead has two, so
+/// that one can verify while the other reads.
+const THREADS: [(&str, Background); 5] = [
+    ("loris-writeback", Background::WriteBack),
+    ("loris-readahead", Background::ReadAhead),
+    ("loris-readahead", Background::ReadAhead),
+    ("loris-mover", Background::Mover),
+    ("loris-upkeep", Background::Upkeep),
+];
+
+pub(super) fn start(daemon: &Arc<Daemon>) -> Result<()> {
+    THREADS.into_iter().try_for_each(|(name, kind)| spawn(name, daemon, move |daemon| drive(daemon, kind)))
+}
+
+/// Steps until the pool is closed, or a panic has halted it.
+fn drive(daemon: &Daemon, kind: Background) {
+    let mut rings = 0;
+    while let Ok(progress) = daemon.with_stack(|stack| {
+        if matches!(kind, Background::Mover) && !daemon.options.quiet.is_empty() {
+            keep_quiet_hours(daemon, stack);
+        }
+        Ok(stack.step(kind))
+    }) {
+        if progress == Progress::Idle {
+            rings = daemon.clock.wait(rings, IDLE_WAIT);
+        }
+    }
+}
+
+fn keep_quiet_hours(daemon: &Daemon, stack: &Stack) {
+    let minute = local_minute(daemon.clock.wall());
+    let quiet = daemon.options.quiet.iter().any(|hours| hours.contains(minute));
+    if daemon.quiet.swap(quiet, Ordering::Relaxed) != quiet {
+        stack.pool().pause_moves(quiet);
+        tracing::info!("quiet hours {}", if quiet { "begin" } else { "end" });
+    }
+}

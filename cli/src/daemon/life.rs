@@ -1,0 +1,211 @@
+//! The life of a mount, from opening the devices to releasing them.
+
+use std::net::TcpListener;
+use std::os::fd::OwnedFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use loris_interface::{Store, SystemClock};
+use loris_logical::plugin::Registry;
+use loris_naming::{Atime, fuse};
+use loris_physical::Access;
+use loris_stack::Stack;
+use rustix::mount::MountFlags;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::kernel::{self, Busy};
+use super::state::{Daemon, halt_on_panic};
+use super::{MountOptions, Plan, background, logging, metrics, server};
+use crate::control::address::Address;
+use crate::devices::{Search, open_pool};
+use crate::mounts::{self, Mount};
+use crate::text::shown;
+
+/// After a signal, how long programs that still use the mount get to finish.
+const GRACE: Duration = Duration::from_secs(2);
+
+enum Event {
+    /// The threads that serve the kernel have ended.
+    Ended(Result<()>),
+    Signal,
+}
+
+/// A mount that is being served.
+pub(super) struct Running {
+    daemon: Arc<Daemon>,
+    events: Receiver<Event>,
+    pub(super) warnings: Vec<String>,
+}
+
+pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
+    let options = &plan.options;
+    logging::start(options, plan.foreground)?;
+    kernel::prepare(&plan.point)?;
+    let access = if options.read_only() { Access::ReadOnly } else { Access::ReadWrite };
+    let members = open_pool(&plan.sources, Search { access, scan: options.scan, degraded: options.degraded })?;
+    // Only now is it certain that the last daemon has gone, with its mount and its port.
+    let point = kernel::prepare(&plan.point)?;
+    ensure!(Mount::at(&point)?.is_none(), "a pool is mounted at {} already: unmount it first", shown(&point));
+    let bind = |address| TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"));
+    let metrics = options.metrics.map(bind).transpose()?;
+
+    let clock = Arc::new(SystemClock::default());
+    let stack = Stack::open(members.devices, &stack_options(options, &clock, registry))?;
+    let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    // `mount -a` knows that a line of fstab is mounted by finding its source here.
+    let source = plan.sources.first().context("no device was named")?;
+    let source = source.canonicalize().unwrap_or_else(|_| source.clone());
+    let connection = kernel::mount(source.as_os_str(), &point, options)
+        .with_context(|| format!("cannot mount on {}", shown(&point)))?;
+
+    let parts = Parts { stack, clock, connection, metrics, signals };
+    let mut running = serve(parts, &point, options, registry).inspect_err(|_| {
+        let _ = kernel::unmount(&point, Busy::Detach);
+    })?;
+    running.warnings.splice(..0, members.warnings);
+    running.warnings.iter().for_each(|warning| tracing::warn!("{}", shown(warning)));
+    Ok(running)
+}
+
+fn stack_options(mount: &MountOptions, clock: &Arc<SystemClock>, registry: &Registry) -> loris_stack::Options {
+    let mut options = crate::stack_options(clock.clone(), registry);
+    options.cache_bytes = mount.cache_bytes;
+    options.degraded = mount.degraded;
+    options.read_only = mount.read_only();
+    options.move_bytes_per_s = mount.move_bytes_per_s;
+    options.metadata_lag_max = mount.metadata_lag_max.unwrap_or(options.metadata_lag_max);
+    options.statistics_bytes_max = mount.statistics_bytes_max.unwrap_or(options.statistics_bytes_max);
+    if mount.flags.contains(MountFlags::NOATIME) {
+        options.atime = Atime::Never;
+    } else if mount.flags.contains(MountFlags::STRICTATIME) {
+        options.atime = Atime::Strict;
+    }
+    options
+}
+
+/// What was made before the kernel was given the mount.
+struct Parts {
+    stack: Stack,
+    clock: Arc<SystemClock>,
+    connection: OwnedFd,
+    metrics: Option<TcpListener>,
+    signals: Signals,
+}
+
+fn serve(parts: Parts, point: &std::path::Path, options: &MountOptions, registry: &Registry) -> Result<Running> {
+    let Parts { stack, clock, connection, metrics, mut signals } = parts;
+    let (number, _) = mounts::identify(mounts::handle(point)?)?;
+    let pool = stack.pool().id();
+    let listener = Address { pool, mount: number, nonce: rand::random() }.listen()?;
+    let mut fuse_options = fuse::Options::default();
+    fuse_options.threads = options.threads;
+    let session = fuse::Server::new(stack.naming().clone(), connection.try_clone()?, &fuse_options)
+        .context("the kernel refused the FUSE session")?;
+    kernel::tune(number);
+
+    let warnings = super::health::concerns(&stack.pool().status(), options.read_only());
+    let daemon = Arc::new(Daemon {
+        stack: Some(stack).into(),
+        clock,
+        registry: registry.clone(),
+        options: options.clone(),
+        point: point.into(),
+        number,
+        connection,
+        notifier: session.notifier(),
+        metrics: metrics.as_ref().map(TcpListener::local_addr).transpose()?,
+        quiet: false.into(),
+        recording: false.into(),
+        rules: ().into(),
+        stopping: false.into(),
+        farewell: Default::default(),
+        farewell_changed: Default::default(),
+    });
+    background::start(&daemon)?;
+    spawn("loris-control", &daemon, move |daemon| server::serve(&listener, daemon))?;
+    if let Some(listener) = metrics {
+        spawn("loris-metrics", &daemon, move |daemon| metrics::serve(&listener, daemon))?;
+    }
+    let (ended, events) = mpsc::channel();
+    let signalled: Sender<Event> = ended.clone();
+    spawn("loris-signals", &daemon, move |_| signals.forever().for_each(|_| _ = signalled.send(Event::Signal)))?;
+    spawn("loris-session", &daemon, move |_| {
+        let outcome = catch_unwind(AssertUnwindSafe(|| Ok(session.run()?)));
+        let _ = ended.send(Event::Ended(outcome.unwrap_or_else(|_| Err(anyhow!("it met a bug")))));
+    })?;
+    tracing::info!("mounted pool {pool} at {}", shown(point));
+    Ok(Running { daemon, events, warnings: warnings.into_iter().map(|(_, concern)| concern).collect() })
+}
+
+pub(super) fn spawn(
+    name: &str,
+    daemon: &Arc<Daemon>,
+    work: impl FnOnce(&Arc<Daemon>) + Send + 'static,
+) -> Result<()> {
+    let daemon = daemon.clone();
+    std::thread::Builder::new().name(name.into()).spawn(move || work(&daemon)).context("cannot start a thread")?;
+    Ok(())
+}
+
+impl Running {
+    /// Waits for an unmount or a signal, and closes the pool.
+    pub(super) fn finish(self) -> Result<()> {
+        let served = match self.events.recv() {
+            Ok(Event::Ended(served)) => served,
+            Ok(Event::Signal) | Err(_) => {
+                self.unmount();
+                match self.events.recv_timeout(GRACE) {
+                    Ok(Event::Ended(served)) => served,
+                    Ok(Event::Signal) | Err(_) => Ok(()),
+                }
+            }
+        };
+        let closed = self.close().context("the last checkpoint failed, so changes that were not synced may be lost");
+        if closed.is_ok() {
+            tracing::info!("unmounted {}", shown(&self.daemon.point));
+        }
+        let mut farewell = self.daemon.farewell.lock();
+        farewell.outcome = Some(closed.as_ref().map_err(|error| format!("{error:#}")).copied());
+        self.daemon.farewell_changed.notify_all();
+        self.daemon.farewell_changed.wait_while_for(&mut farewell, |farewell| farewell.listeners > 0, GRACE);
+        closed.and(served.context("the FUSE session failed"))
+    }
+
+    /// Takes every mount of the pool out of the tree, busy or not.
+    fn unmount(&self) {
+        // Once the kernel has let go, another mount may have this one's number.
+        if self.daemon.is_closing() {
+            return;
+        }
+        for mount in Mount::all_of(self.daemon.number).unwrap_or_default().iter().rev() {
+            let attempt = || {
+                ensure!(Mount::at(&mount.point)?.as_ref() == Some(mount), "something is mounted on top of it");
+                if !kernel::unmount(&mount.point, Busy::Leave)? {
+                    tracing::warn!("{} is busy: programs that use it will get errors", shown(&mount.point));
+                    // What they have written so far is worth keeping.
+                    crate::flush::flush(&mounts::handle(&mount.point)?);
+                    kernel::unmount(&mount.point, Busy::Detach)?;
+                }
+                Ok(())
+            };
+            if let Err(error) = attempt() {
+                tracing::warn!("cannot unmount {}: {error:#}", shown(&mount.point));
+            }
+        }
+    }
+
+    fn close(&self) -> Result<()> {
+        self.daemon.stop();
+        let stack = self.daemon.stack.write().take().context("the pool was closed twice")?;
+        let closed = halt_on_panic(&stack, |stack| Ok(stack.close()?));
+        // A program that outlasted a signal must not be told that its later writes are safe.
+        if kernel::is_connected(&self.daemon.connection) {
+            stack.pool().halt("it is being unmounted");
+        }
+        closed
+    }
+}

@@ -1,0 +1,142 @@
+//! What the daemon does for each request.
+
+use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use loris_interface::{FileId, FileNumber, FileType, Files};
+use loris_logical::{Rule, Setting};
+use loris_naming::Inode;
+use loris_stack::{MoveReport, StackError};
+use serde_json::{Value, to_value};
+
+use super::job::Job;
+use crate::control::{Moved, Request, Scrubbed, VolumeReport, Whereabouts};
+
+impl From<MoveReport> for Moved {
+    fn from(report: MoveReport) -> Self {
+        Self { files: report.files, copied_bytes: report.copied_bytes }
+    }
+}
+
+impl Job<'_> {
+    pub(super) fn answer(&self, request: Request, file: Option<OwnedFd>) -> Result<Value> {
+        self.dispatch(request, file).map_err(|error| match error.downcast_ref() {
+            Some(StackError::Cancelled) if self.daemon.is_stopping() => {
+                anyhow!("stopped part of the way, because the pool is being unmounted")
+            }
+            _ => error,
+        })
+    }
+
+    fn dispatch(&self, request: Request, file: Option<OwnedFd>) -> Result<Value> {
+        let (stack, watch) = (self.stack, &mut self.watch());
+        Ok(match request {
+            Request::Status { lost_files_max, hottest_max } => {
+                to_value(super::health::report(self.daemon, stack, lost_files_max, hottest_max, watch)?)
+            }
+            Request::Locate { recursive } => to_value(self.locate(self.inode(file)?, recursive)?),
+            Request::Move { tier } => to_value(Moved::from(stack.move_to(self.inode(file)?, &tier, watch)?)),
+            Request::Pin { tier } => to_value(Moved::from(stack.pin(self.inode(file)?, &tier, watch)?)),
+            Request::Unpin => to_value(stack.unpin(self.inode(file)?)?),
+            Request::SetPolicy { spec } => to_value(stack.set(self.inode(file)?, Setting::Policy(spec))?),
+            Request::SetRedundancy { redundancy, wait } => {
+                let inode = self.inode(file)?;
+                stack.set(inode, Setting::Redundancy(redundancy))?;
+                to_value(if wait { stack.conform(inode, watch)?.into() } else { Moved::default() })
+            }
+            Request::Rules => to_value(stack.pool().rules()),
+            Request::AddRule { rule } => to_value(self.edit_rules(|rules| {
+                rules.push(rule);
+                Ok(())
+            })?),
+            Request::RemoveRule { number } => to_value(self.edit_rules(|rules| {
+                ensure!((1..=rules.len()).contains(&number), "there is no rule {number}: see `loris policy rule list`");
+                rules.remove(number - 1);
+                Ok(())
+            })?),
+            Request::Volumes => to_value(self.volumes()?),
+            Request::CreateVolume { name, quota_bytes } => {
+                let parent = self.inode(file)?;
+                to_value(self.change_entry(parent, &name, |name| {
+                    let top = stack.naming().create_volume(&self.caller(), parent, name)?;
+                    Ok(stack.pool().set_quota(top.file().volume, quota_bytes)?)
+                })?)
+            }
+            Request::CloneVolume { source, name, snapshot } => {
+                let parent = self.inode(file)?;
+                to_value(self.change_entry(parent, &name, |name| {
+                    stack.naming().clone_volume(&self.caller(), Inode(source), parent, name, snapshot)?;
+                    Ok(())
+                })?)
+            }
+            Request::DeleteVolume { name } => {
+                let parent = self.inode(file)?;
+                to_value(self.change_entry(parent, &name, |name| {
+                    Ok(stack.naming().delete_volume(&self.caller(), parent, name)?)
+                })?)
+            }
+            Request::SetQuota { quota_bytes } => {
+                let top = self.inode(file)?.file();
+                ensure!(top.number == FileNumber::FIRST, "that is not the top of a volume: see `loris volume list`");
+                stack.pool().set_quota(top.volume, quota_bytes)?;
+                to_value(stack.sync()?)
+            }
+            Request::AddDevice { device, tier, rebalance, force } => {
+                to_value(self.add_device(&device, &tier, rebalance, force)?)
+            }
+            Request::RemoveDevice { member } => to_value(self.remove_device(&member)?),
+            Request::ReplaceDevice { member, device, force } => {
+                to_value(self.replace_device(&member, &device, force)?)
+            }
+            Request::Scrub { bytes_per_s } => {
+                let report = stack.scrub(bytes_per_s, watch)?;
+                let damaged_paths = report.damaged_files.iter().map(|&file| self.daemon.name(stack, file));
+                to_value(Scrubbed { damaged_paths: damaged_paths.collect(), report })
+            }
+            Request::Record => to_value(self.record(file)?),
+            Request::Unmounting | Request::Unmounted => bail!("an unmount is not a job"),
+        }?)
+    }
+
+    fn locate(&self, inode: Inode, recursive: bool) -> Result<Whereabouts> {
+        let (files, mut location) = if recursive || self.stack.cache().stat(inode.file())?.file_type == FileType::Data {
+            let tree = self.stack.locate(inode, &mut self.watch())?;
+            (tree.files, tree.location)
+        } else {
+            let mut location = self.stack.pool().locate(inode.file())?;
+            location.bytes.values_mut().for_each(|bytes| *bytes = 0);
+            location.ranges.clear();
+            (0, location)
+        };
+        location.heat = location.heat.filter(|heat| heat.is_finite());
+        Ok(Whereabouts { files, tiers: self.stack.pool().tiers(), location })
+    }
+
+    fn edit_rules(&self, edit: impl FnOnce(&mut Vec<Rule>) -> Result<()>) -> Result<Vec<Rule>> {
+        let _editing = self.daemon.rules.lock();
+        let mut rules = self.stack.pool().rules();
+        edit(&mut rules)?;
+        self.stack.pool().set_rules(rules.clone())?;
+        self.stack.sync()?;
+        Ok(rules)
+    }
+
+    fn volumes(&self) -> Result<Vec<VolumeReport>> {
+        let report = |status: loris_logical::VolumeStatus| {
+            let top = FileId::new(status.id, FileNumber::FIRST);
+            let policy = self.stack.pool().locate(top).map(|location| location.policy).unwrap_or_default();
+            VolumeReport { path: self.daemon.name(self.stack, top), policy, status }
+        };
+        Ok(self.stack.pool().volumes()?.into_iter().map(report).collect())
+    }
+
+    /// Changes a directory behind the kernel's back, durably, and has the kernel forget what it knew.
+    fn change_entry(&self, parent: Inode, name: &OsStr, change: impl FnOnce(&[u8]) -> Result<()>) -> Result<()> {
+        let changed = change(name.as_bytes());
+        self.daemon.notifier.invalidate_entry(parent, name.as_bytes());
+        changed?;
+        Ok(self.stack.sync()?)
+    }
+}

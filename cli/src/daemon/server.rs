@@ -1,0 +1,160 @@
+//! The daemon's end of the control channel: who may connect, and what they may ask.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::fs::OFlags;
+use serde_json::Value;
+
+use super::job::Job;
+use super::life::spawn;
+use super::state::Daemon;
+use crate::control::frame::{self, REQUEST_BYTES_MAX};
+use crate::control::{Hello, PROTOCOL_VERSION, Reply, Request};
+
+const OWNER_CONNECTIONS_MAX: usize = 64;
+/// Other users have their own allowance, so that they cannot lock the owner out.
+const GUEST_CONNECTIONS_MAX: usize = 16;
+const SILENCE_MAX: Duration = Duration::from_secs(30);
+/// How long the kernel may take to let go of the connection after an unmount.
+const DISCONNECT_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// Root, or the user who mounted.
+    Owner,
+    Guest,
+}
+
+pub(super) fn serve(listener: &UnixListener, daemon: &Arc<Daemon>) {
+    // Each connection holds a clone of one of these, so their counts are the connections.
+    let (owners, guests) = (Arc::new(()), Arc::new(()));
+    for stream in listener.incoming() {
+        let admitted = stream.map_err(anyhow::Error::from).and_then(|stream| {
+            let user = rustix::net::sockopt::socket_peercred(&stream)?.uid;
+            let (role, seats, seats_max) = match user.is_root() || user == rustix::process::geteuid() {
+                true => (Role::Owner, &owners, OWNER_CONNECTIONS_MAX),
+                false => (Role::Guest, &guests, GUEST_CONNECTIONS_MAX),
+            };
+            stream.set_write_timeout(Some(SILENCE_MAX))?;
+            stream.set_read_timeout((role == Role::Guest).then_some(SILENCE_MAX))?;
+            frame::send(&stream, &Hello { version: PROTOCOL_VERSION, closing: daemon.is_closing() }, None)?;
+            if Arc::strong_count(seats) > seats_max {
+                let refusal = anyhow!("the daemon is serving {seats_max} commands already: try again later");
+                return Ok(reply(&stream, Err(refusal))?);
+            }
+            let seat = seats.clone();
+            spawn("loris-command", daemon, move |daemon| {
+                let _seat = seat;
+                if let Err(error) = converse(&stream, role, daemon) {
+                    tracing::debug!("a command's connection ended: {error}");
+                }
+            })
+        });
+        if let Err(error) = admitted {
+            tracing::debug!("cannot admit a command: {error:#}");
+            // The cause may last, as when descriptors have run out.
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+fn reply(stream: &UnixStream, outcome: Result<Value>) -> io::Result<()> {
+    let reply = outcome.map_or_else(|error| Reply::Failed(format!("{error:#}")), Reply::Done);
+    frame::send(stream, &reply, None)
+}
+
+fn converse(stream: &UnixStream, role: Role, daemon: &Daemon) -> io::Result<()> {
+    let mut _listening = None;
+    loop {
+        let (request, file) = match frame::receive::<Request>(stream, REQUEST_BYTES_MAX) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                return reply(stream, Err(anyhow!("the daemon cannot read the request: {error}")));
+            }
+            received => received?,
+        };
+        let outcome = authorise(role, &request, file.as_ref()).and_then(|()| match request {
+            Request::Unmounting => {
+                _listening = Some(FarewellListener::new(daemon));
+                Ok(Value::Null)
+            }
+            Request::Unmounted => await_farewell(daemon).map(|()| Value::Null),
+            request => daemon.with_stack(|stack| Job::new(daemon, stack, stream).answer(request, file)),
+        });
+        reply(stream, outcome)?;
+    }
+}
+
+/// A guest may ask only where one file is, and proves the right to know by having it open for
+/// reading: the kernel has then checked the modes, groups and ACLs all along its path.
+fn authorise(role: Role, request: &Request, file: Option<&OwnedFd>) -> Result<()> {
+    if role == Role::Guest {
+        let allowed = matches!(request, Request::Locate { recursive: false });
+        ensure!(allowed, "permission denied: only root and the user who mounted the pool may do this");
+        let flags = rustix::fs::fcntl_getfl(file.context("the request names no file")?)?;
+        let readable = [OFlags::RDONLY, OFlags::RDWR].contains(&(flags & OFlags::ACCMODE));
+        ensure!(readable && !flags.contains(OFlags::PATH), "permission denied: the file is not open for reading");
+    }
+    Ok(())
+}
+
+/// Keeps the daemon from exiting before a client has heard how the closing went.
+struct FarewellListener<'a>(&'a Daemon);
+
+impl<'a> FarewellListener<'a> {
+    fn new(daemon: &'a Daemon) -> Self {
+        daemon.farewell.lock().listeners += 1;
+        Self(daemon)
+    }
+}
+
+impl Drop for FarewellListener<'_> {
+    fn drop(&mut self) {
+        self.0.farewell.lock().listeners -= 1;
+        self.0.farewell_changed.notify_all();
+    }
+}
+
+fn await_farewell(daemon: &Daemon) -> Result<()> {
+    let start = Instant::now();
+    let mut farewell = daemon.farewell.lock();
+    loop {
+        if let Some(outcome) = &farewell.outcome {
+            return outcome.clone().map_err(|message| anyhow!(message));
+        }
+        if start.elapsed() > DISCONNECT_WAIT && !daemon.is_closing() {
+            drop(farewell);
+            daemon.with_stack(|stack| Ok(stack.sync()?))?;
+            return Err(anyhow!(
+                "the pool is synced, but a container or another mount namespace still has it mounted; \
+                 its devices will be released when that ends"
+            ));
+        }
+        daemon.farewell_changed.wait_for(&mut farewell, DISCONNECT_WAIT / 10);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::fs::Mode;
+
+    use super::*;
+
+    #[test]
+    fn a_guest_needs_the_file_open_for_reading_and_gets_no_tree() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let allowed = |recursive, flags| {
+            let opened = rustix::fs::open(file.path(), flags, Mode::empty()).unwrap();
+            authorise(Role::Guest, &Request::Locate { recursive }, Some(&opened)).is_ok()
+        };
+        assert!(allowed(false, OFlags::RDONLY) && allowed(false, OFlags::RDWR));
+        assert!(!allowed(false, OFlags::WRONLY) && !allowed(false, OFlags::PATH));
+        assert!(!allowed(true, OFlags::RDONLY));
+        assert!(authorise(Role::Guest, &Request::Locate { recursive: false }, None).is_err());
+        assert!(authorise(Role::Guest, &Request::Unmounting, None).is_err());
+    }
+}

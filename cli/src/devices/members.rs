@@ -1,0 +1,219 @@
+//! Finding all the members of a pool from some of them, or from its id.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use loris_interface::{ClosedModule, Device, DeviceId, Identity, PoolId, SystemClock};
+use loris_physical::{Access, FileDevice, OpenError};
+
+use super::holder::open_exclusively;
+use crate::text::shown;
+
+/// How many files beside an image are looked at.
+const NEIGHBOURS_MAX: usize = 1000;
+
+/// How to treat members that were not named, or that cannot be found.
+#[derive(Clone, Copy)]
+pub(crate) struct Search {
+    pub(crate) access: Access,
+    /// Look for the members that were not named.
+    pub(crate) scan: bool,
+    /// Go on without a named device that is gone or blank.
+    pub(crate) degraded: bool,
+}
+
+/// The open members of a pool.
+pub(crate) struct Members {
+    pub(crate) devices: Vec<Arc<dyn Device>>,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// A device of which the superblocks were read, without a lock.
+struct Sighting {
+    path: PathBuf,
+    identity: Identity,
+    /// The members that it knows of, and where each was last seen.
+    fellows: Vec<(DeviceId, String)>,
+}
+
+/// The pool and the member that `path` is, if it is one.
+pub(crate) fn identify(path: &Path) -> Option<Identity> {
+    peek(path).ok().map(|sighting| sighting.identity)
+}
+
+pub(super) fn probe(device: Arc<dyn Device>) -> Result<Box<dyn ClosedModule>, OpenError> {
+    loris_physical::probe(device, &loris_physical::Options::new(Arc::new(SystemClock::default())))
+}
+
+fn peek(path: &Path) -> Result<Sighting, OpenError> {
+    let module = probe(Arc::new(FileDevice::open(path, Access::Peek)?))?;
+    Ok(Sighting { path: path.into(), identity: module.identity(), fellows: loris_logical::members(&*module) })
+}
+
+/// Opens the pool that `sources` name: each a path, several paths joined by colons, or a pool id.
+pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> {
+    let (mut named, mut absent, mut pool) = (Vec::<Sighting>::new(), Vec::new(), None);
+    for source in sources.iter().flat_map(|source| split(source)) {
+        if let Some(id) = pool_id(&source) {
+            ensure!(pool.replace(id).is_none_or(|other| other == id), "two different pool ids were given");
+            continue;
+        }
+        // Mount tables and messages keep the path, and the daemon leaves its working directory.
+        match peek(&std::path::absolute(&source)?) {
+            Ok(sighting) => named.push(sighting),
+            Err(error) if is_absence(&error) => absent.push((source, error)),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let Some(pool) = pool.or(named.first().map(|first| first.identity.pool)) else {
+        let (_, error) = absent.into_iter().next().context("no device was named")?;
+        return Err(error.into());
+    };
+    check_named(&named, pool)?;
+    let absent = absent.iter().map(|(path, error)| match error {
+        OpenError::NotFormatted { .. } => format!("{} is not a member of any pool", shown(path)),
+        error => error.to_string(),
+    });
+    let absent: Vec<_> = absent.collect();
+    if let (Some(first), false) = (absent.first(), search.degraded) {
+        bail!("{first}; check the path, or if that member is lost or missing, go on without it with `-o degraded`");
+    }
+
+    let mut found = Found { pool, sightings: named };
+    if search.scan {
+        found.search()?;
+    }
+    ensure!(!found.sightings.is_empty(), "no device of pool {pool} was found; name one of its members");
+    let open = |sighting: &Sighting| Ok(Arc::new(open_exclusively(&sighting.path, search.access)?) as _);
+    let devices = found.sightings.iter().map(open).collect::<Result<_>>()?;
+    Ok(Members { devices, warnings: absent.into_iter().map(|cause| format!("left out: {cause}")).collect() })
+}
+
+/// Whether the error may mean that a member has died, rather than that the user lacks something.
+fn is_absence(error: &OpenError) -> bool {
+    match error {
+        OpenError::Io { error, .. } => error.kind() != ErrorKind::PermissionDenied,
+        OpenError::NewerFormat { .. } | OpenError::NotADevice { .. } => false,
+        _ => true,
+    }
+}
+
+fn check_named(named: &[Sighting], pool: PoolId) -> Result<()> {
+    for (index, Sighting { path, identity, .. }) in named.iter().enumerate() {
+        let (name, other) = (shown(path), identity.pool);
+        ensure!(other == pool, "{name} is a member of another pool ({other}, not {pool}): leave it out");
+        if let Some(twin) = named[..index].iter().find(|twin| twin.identity.device == identity.device) {
+            bail!("{} and {name} are the same member, or copies of it: name only one", shown(&twin.path));
+        }
+    }
+    Ok(())
+}
+
+/// `/etc/fstab` has one field for all the devices. Some device names have colons of their own.
+fn split(source: &Path) -> Vec<PathBuf> {
+    let bytes = source.as_os_str().as_bytes();
+    if source.exists() {
+        return vec![source.into()];
+    }
+    let cuts = (0..bytes.len()).filter(|&index| bytes[index..].starts_with(b":/")).chain([bytes.len()]);
+    let mut start = 0;
+    cuts.map(|end| std::ffi::OsStr::from_bytes(&bytes[std::mem::replace(&mut start, end + 1)..end]).into()).collect()
+}
+
+fn pool_id(source: &Path) -> Option<PoolId> {
+    let digits = source.to_str().filter(|text| text.len() == 32 && !source.exists())?;
+    u128::from_str_radix(digits, 16).ok().map(PoolId)
+}
+
+struct Found {
+    pool: PoolId,
+    sightings: Vec<Sighting>,
+}
+
+impl Found {
+    /// Looks beside the named images before it follows the recorded paths: in a copy of a pool's
+    /// folder those lead to the original, and the two must not be mixed.
+    fn search(&mut self) -> Result<()> {
+        let images = self.sightings.iter().filter(|sighting| sighting.path.is_file());
+        let mut folders: Vec<PathBuf> = images.filter_map(|image| Some(image.path.parent()?.into())).collect();
+        folders.dedup();
+        // A member that was away knows an old list, so each find may add to what is wanted.
+        loop {
+            let before = self.sightings.len();
+            let recorded: Vec<PathBuf> = self.wanted().into_values().map(PathBuf::from).collect();
+            for folder in &folders {
+                self.consider(recorded.iter().filter_map(|path| Some(folder.join(path.file_name()?))))?;
+            }
+            for folder in &folders {
+                let entries = folder.read_dir().into_iter().flatten().flatten().take(NEIGHBOURS_MAX);
+                self.consider(entries.map(|entry| entry.path()).filter(|path| path.is_file()))?;
+            }
+            self.consider(recorded)?;
+            self.consider(block_devices())?;
+            if self.sightings.len() == before {
+                return Ok(());
+            }
+        }
+    }
+
+    fn wanted(&self) -> BTreeMap<DeviceId, String> {
+        let fellows = self.sightings.iter().flat_map(|sighting| sighting.fellows.iter().cloned());
+        fellows.filter(|(id, _)| !self.sightings.iter().any(|sighting| sighting.identity.device == *id)).collect()
+    }
+
+    /// Takes the wanted members among `paths`. Knowing no member yet, it takes any of the pool.
+    fn consider(&mut self, paths: impl IntoIterator<Item = PathBuf>) -> Result<()> {
+        let (known, wanted) = (self.sightings.len(), self.wanted());
+        if known > 0 && wanted.is_empty() {
+            return Ok(());
+        }
+        for sighting in paths.into_iter().filter_map(|path| peek(&path).ok()) {
+            let Identity { pool, device, .. } = sighting.identity;
+            if pool != self.pool || (known > 0 && !wanted.contains_key(&device)) {
+                continue;
+            }
+            match self.sightings.iter().find(|twin| twin.identity.device == device) {
+                None => self.sightings.push(sighting),
+                Some(twin) if is_same_file(&twin.path, &sighting.path) => {}
+                Some(twin) => {
+                    let (one, other) = (shown(&twin.path), shown(&sighting.path));
+                    bail!("{one} and {other} are copies of the same member: name the one to use");
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn is_same_file(one: &Path, other: &Path) -> bool {
+    let key = |path: &Path| {
+        let metadata = path.metadata().ok()?;
+        Some(if metadata.is_file() { (metadata.dev(), metadata.ino()) } else { (metadata.rdev(), 0) })
+    };
+    key(one).is_some_and(|one| Some(one) == key(other))
+}
+
+/// The kernel's block devices, without those that are a part of another, such as a multipath leg.
+fn block_devices() -> impl Iterator<Item = PathBuf> {
+    let entries = std::iter::once("/sys/class/block").flat_map(std::fs::read_dir).flatten().flatten();
+    entries
+        .filter(|entry| std::fs::read(entry.path().join("size")).is_ok_and(|sectors| sectors != b"0\n"))
+        .filter(|entry| entry.path().join("holders").read_dir().map_or(true, |mut holders| holders.next().is_none()))
+        .map(|entry| Path::new("/dev").join(entry.file_name().to_string_lossy().replace('!', "/")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_is_cut_only_where_a_path_begins() {
+        let parts = split(Path::new("/no/pci-0000:00:1f.2:/no/b"));
+        assert_eq!(parts, [Path::new("/no/pci-0000:00:1f.2"), Path::new("/no/b")]);
+    }
+}

@@ -1,0 +1,9 @@
+//! From the paths that users type to open devices.
+
+mod candidate;
+mod holder;
+mod members;
+mod signature;
+
+pub(crate) use candidate::{Candidate, DeviceSpec, NewImages};
+pub(crate) use members::{Search, identify, open_pool};

@@ -84,7 +84,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
     match args.action {
         Action::Create { path, quota } => {
             let (client, parent, name) = open_parent(&path)?;
-            let created = client.call(&Request::CreateVolume { name, quota_bytes: quota }, Some(parent));
+            // The mask can be read only by setting it. This process makes no file afterwards.
+            let mode = 0o777 & !rustix::process::umask(rustix::fs::Mode::RWXO).bits() as u16;
+            let created = client.call(&Request::CreateVolume { name, mode, quota_bytes: quota }, Some(parent));
             created.with_context(|| format!("cannot make volume {}", shown(&path)))
         }
         Action::List { dir, output } => {

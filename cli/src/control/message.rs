@@ -45,7 +45,7 @@ pub(crate) enum Request {
     /// A list of [`super::VolumeReport`].
     Volumes,
     /// Nothing. The file is the directory that gets the volume.
-    CreateVolume { name: OsString, quota_bytes: Option<u64> },
+    CreateVolume { name: OsString, mode: u16, quota_bytes: Option<u64> },
     /// Nothing. The file is the directory that gets the copy; `source` is the top of a volume.
     CloneVolume { source: u64, name: OsString, snapshot: bool },
     /// Nothing. The file is the directory that holds the volume.

@@ -33,6 +33,9 @@ pub(super) fn report(
             let (files, size) = (counted(found.count, "file"), format_size(found.lost_bytes));
             concerns.push((Health::Damaged, format!("{size} of {files} is on no working device")));
         }
+        if found.unreadable > 0 {
+            concerns.push((Health::Damaged, format!("{} cannot be examined", counted(found.unreadable, "name"))));
+        }
         let paths = found.files.into_iter().map(|lost| daemon.name_at(lost.path, lost.file)).collect();
         lost = Some(Lost { files: found.count, bytes: found.lost_bytes, paths });
     }

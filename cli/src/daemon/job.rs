@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use loris_naming::Inode;
+use loris_naming::{Caller, Inode};
 use loris_stack::{Advance, Stack};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
@@ -33,6 +33,12 @@ impl<'a> Job<'a> {
         let (mount, number) = crate::mounts::identify(file.context("the request names no file")?)?;
         ensure!(mount == self.daemon.number, "the file is not in this pool");
         Ok(Inode(number))
+    }
+
+    /// Who asked.
+    pub(super) fn caller(&self) -> Result<Caller> {
+        let peer = rustix::net::sockopt::socket_peercred(self.stream)?;
+        Ok(Caller::new(peer.uid.as_raw(), peer.gid.as_raw()))
     }
 
     /// For the stack's long operations.

@@ -24,7 +24,7 @@ use crate::mounts::{self, FILE_SYSTEM_TYPE, Mount, MountNumber};
 use crate::text::shown;
 
 const HELPER: &str = "fusermount3";
-const READ_AHEAD_KIB: u32 = 4096;
+const READ_AHEAD_KIB: u32 = 1024;
 const DIRTY_PERCENT_MAX: u32 = 20;
 
 /// Checks what can be checked before a device is opened, and returns the mount point's real path.

@@ -82,7 +82,7 @@ fn stack_options(mount: &MountOptions, clock: &Arc<SystemClock>, registry: &Regi
     if mount.flags.contains(MountFlags::NOATIME) {
         options.atime = Atime::Never;
     } else if mount.flags.contains(MountFlags::STRICTATIME) {
-        options.atime = Atime::Strict;
+        options.atime = Atime::Always;
     }
     options
 }
@@ -101,9 +101,7 @@ fn serve(parts: Parts, point: &std::path::Path, options: &MountOptions, registry
     let (number, _) = mounts::identify(mounts::handle(point)?)?;
     let pool = stack.pool().id();
     let listener = Address { pool, mount: number, nonce: rand::random() }.listen()?;
-    let mut fuse_options = fuse::Options::default();
-    fuse_options.threads = options.threads;
-    let session = fuse::Server::new(stack.naming().clone(), connection.try_clone()?, &fuse_options)
+    let session = fuse::Server::new(stack.naming().clone(), connection.try_clone()?, &options.fuse)
         .context("the kernel refused the FUSE session")?;
     kernel::tune(number);
 

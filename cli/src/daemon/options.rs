@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use loris_interface::parse_size;
+use loris_naming::fuse;
 use rustix::mount::MountFlags;
 use tracing::level_filters::LevelFilter;
 
@@ -29,7 +30,8 @@ Mount options:
   move_rate=SIZE       the most that the mover copies in a second (no limit)
   quiet=HH:MM-HH:MM    local hours in which policies move nothing; repeats
   metrics[=[IP:]PORT]  serve Prometheus metrics at /metrics (127.0.0.1:9567)
-  threads=N            threads that serve the kernel (twice the cores, from 4 to 16)
+  threads=N            threads that serve the kernel (16)
+  check_opens          refuse to open a snapshot's file for writing, not just to write it; slower
   log=FILE             append the log to FILE (else syslog, or stderr in the foreground)
   log_level=LEVEL      off, error, warn, info, debug or trace (info)
   noatime, relatime, strictatime, nodiratime, nosuid, nodev, noexec, sync, dirsync
@@ -52,7 +54,7 @@ const IGNORED: &str =
     "defaults auto noauto nofail _netdev user nouser users owner group default_permissions lazytime nolazytime acl user_xattr";
 
 /// What `-o` asked for.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(crate) struct MountOptions {
     pub(crate) flags: MountFlags,
     pub(crate) allow_other: bool,
@@ -64,7 +66,7 @@ pub(crate) struct MountOptions {
     pub(crate) move_bytes_per_s: Option<u64>,
     pub(crate) quiet: Vec<QuietHours>,
     pub(crate) metrics: Option<SocketAddr>,
-    pub(crate) threads: usize,
+    pub(crate) fuse: fuse::Options,
     pub(crate) log_file: Option<PathBuf>,
     pub(crate) log_level: LevelFilter,
 }
@@ -72,7 +74,6 @@ pub(crate) struct MountOptions {
 impl MountOptions {
     /// Reads comma-separated lists. Of two options that disagree, the later wins.
     pub(crate) fn parse(lists: &[String]) -> Result<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut options = Self {
             flags: MountFlags::empty(),
             allow_other: false,
@@ -84,7 +85,7 @@ impl MountOptions {
             move_bytes_per_s: None,
             quiet: Vec::new(),
             metrics: None,
-            threads: (2 * cores).clamp(4, 16),
+            fuse: fuse::Options::default(),
             log_file: None,
             log_level: LevelFilter::INFO,
         };
@@ -113,6 +114,7 @@ impl MountOptions {
             ("strictatime", None) => self.flags.insert(MountFlags::STRICTATIME),
             ("allow_other", None) => self.allow_other = true,
             ("degraded", None) => self.degraded = true,
+            ("check_opens", None) => self.fuse.check_opens = true,
             ("noscan", None) => self.scan = false,
             ("cache", Some(size)) => self.cache_bytes = size_of_at_least(size, CACHE_BYTES_MIN)?,
             ("statistics", Some(size)) => self.statistics_bytes_max = Some(size_of_at_least(size, 1 << 20)?),
@@ -121,8 +123,8 @@ impl MountOptions {
             ("quiet", Some(hours)) => self.quiet.push(hours.parse()?),
             ("metrics", address) => self.metrics = Some(metrics_address(address)?),
             ("threads", Some(count)) => {
-                let count = count.parse().ok().filter(|count| (1..=THREADS_MAX).contains(count));
-                self.threads = count.with_context(|| format!("write a number from 1 to {THREADS_MAX}"))?;
+                let count = count.parse().ok().filter(|count| (2..=THREADS_MAX).contains(count));
+                self.fuse.threads = count.with_context(|| format!("write a number from 2 to {THREADS_MAX}"))?;
             }
             ("log", Some(file)) => self.log_file = Some(std::path::absolute(file)?),
             ("log_level", Some(level)) => {
@@ -210,7 +212,7 @@ mod tests {
             ("frobnicate", "lists the options"),
             ("cache=1k", "the least is 4.0 MiB"),
             ("move_rate=0", "the least is"),
-            ("threads=0", "from 1 to 256"),
+            ("threads=0", "from 2 to 256"),
             ("metadata_lag=soon", "such as 80s"),
             ("metrics=70000", "write a port"),
         ] {

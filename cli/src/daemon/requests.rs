@@ -5,9 +5,9 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use loris_interface::{FileId, FileNumber, FileType, Files};
+use loris_interface::{FileType, Files};
 use loris_logical::{Rule, Setting};
-use loris_naming::Inode;
+use loris_naming::{Inode, Naming};
 use loris_stack::{MoveReport, StackError};
 use serde_json::{Value, to_value};
 
@@ -39,7 +39,7 @@ impl Job<'_> {
             Request::Locate { recursive } => to_value(self.locate(self.inode(file)?, recursive)?),
             Request::Move { tier } => to_value(Moved::from(stack.move_to(self.inode(file)?, &tier, watch)?)),
             Request::Pin { tier } => to_value(Moved::from(stack.pin(self.inode(file)?, &tier, watch)?)),
-            Request::Unpin => to_value(stack.unpin(self.inode(file)?)?),
+            Request::Unpin => to_value(stack.unpin(self.inode(file)?, watch)?),
             Request::SetPolicy { spec } => to_value(stack.set(self.inode(file)?, Setting::Policy(spec))?),
             Request::SetRedundancy { redundancy, wait } => {
                 let inode = self.inode(file)?;
@@ -57,31 +57,31 @@ impl Job<'_> {
                 Ok(())
             })?),
             Request::Volumes => to_value(self.volumes()?),
-            Request::CreateVolume { name, quota_bytes } => {
+            Request::CreateVolume { name, mode, quota_bytes } => {
                 let parent = self.inode(file)?;
                 to_value(self.change_entry(parent, &name, |name| {
-                    let top = stack.naming().create_volume(&self.caller(), parent, name)?;
-                    Ok(stack.pool().set_quota(top.file().volume, quota_bytes)?)
+                    let top = stack.naming().create_volume(parent, name, mode, &self.caller()?)?;
+                    Ok(stack.pool().set_quota(top.inode.volume(), quota_bytes)?)
                 })?)
             }
             Request::CloneVolume { source, name, snapshot } => {
                 let parent = self.inode(file)?;
                 to_value(self.change_entry(parent, &name, |name| {
-                    stack.naming().clone_volume(&self.caller(), Inode(source), parent, name, snapshot)?;
+                    let copy = if snapshot { Naming::snapshot } else { Naming::clone_volume };
+                    copy(stack.naming(), Inode(source), parent, name)?;
                     Ok(())
                 })?)
             }
             Request::DeleteVolume { name } => {
                 let parent = self.inode(file)?;
                 to_value(self.change_entry(parent, &name, |name| {
-                    Ok(stack.naming().delete_volume(&self.caller(), parent, name)?)
+                    Ok(stack.naming().delete_volume(parent, name)?)
                 })?)
             }
             Request::SetQuota { quota_bytes } => {
-                let top = self.inode(file)?.file();
-                ensure!(top.number == FileNumber::FIRST, "that is not the top of a volume: see `loris volume list`");
-                stack.pool().set_quota(top.volume, quota_bytes)?;
-                to_value(stack.sync()?)
+                let top = self.inode(file)?;
+                ensure!(top == Inode::top(top.volume()), "that is not the top of a volume: see `loris volume list`");
+                to_value(stack.set_quota(top.volume(), quota_bytes)?)
             }
             Request::AddDevice { device, tier, rebalance, force } => {
                 to_value(self.add_device(&device, &tier, rebalance, force)?)
@@ -118,14 +118,13 @@ impl Job<'_> {
         let _editing = self.daemon.rules.lock();
         let mut rules = self.stack.pool().rules();
         edit(&mut rules)?;
-        self.stack.pool().set_rules(rules.clone())?;
-        self.stack.sync()?;
+        self.stack.set_rules(rules.clone())?;
         Ok(rules)
     }
 
     fn volumes(&self) -> Result<Vec<VolumeReport>> {
         let report = |status: loris_logical::VolumeStatus| {
-            let top = FileId::new(status.id, FileNumber::FIRST);
+            let top = Inode::top(status.id).file();
             let policy = self.stack.pool().locate(top).map(|location| location.policy).unwrap_or_default();
             VolumeReport { path: self.daemon.name(self.stack, top), policy, status }
         };
@@ -135,7 +134,9 @@ impl Job<'_> {
     /// Changes a directory behind the kernel's back, durably, and has the kernel forget what it knew.
     fn change_entry(&self, parent: Inode, name: &OsStr, change: impl FnOnce(&[u8]) -> Result<()>) -> Result<()> {
         let changed = change(name.as_bytes());
-        self.daemon.notifier.invalidate_entry(parent, name.as_bytes());
+        if let Err(error) = self.daemon.notifier.entry_changed(parent, name.as_bytes()) {
+            tracing::debug!("the kernel had nothing to forget: {error}");
+        }
         changed?;
         Ok(self.stack.sync()?)
     }

@@ -76,10 +76,7 @@ impl Daemon {
 
     pub(super) fn name_at(&self, path: Option<PathBuf>, file: FileId) -> String {
         match path {
-            Some(path) => {
-                let below = path.components().filter(|part| matches!(part, std::path::Component::Normal(_)));
-                unicode(self.point.components().chain(below).collect::<PathBuf>())
-            }
+            Some(path) => unicode(self.point.iter().chain(&path).collect::<PathBuf>()),
             None => format!("(file {file}, whose name is not known)"),
         }
     }

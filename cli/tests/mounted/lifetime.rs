@@ -1,0 +1,120 @@
+//! The ways in which a mount begins and ends.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::process::Stdio;
+
+use rustix::process::Signal;
+
+use crate::disks::Batch;
+use crate::fixture::{LORIS, MIB, Pool, Process, eventually, has, is_root, refuse, succeed};
+
+#[test]
+fn up_makes_a_pool_once_and_ctrl_c_unmounts_it() {
+    let Some(pool) = Pool::empty() else { return };
+    for round in ["first", "second"] {
+        let mut up = Process(pool.outside("up . -o log=log").stdout(Stdio::piped()).spawn().unwrap());
+        let greeting = BufReader::new(up.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        assert!(greeting.contains("mounted at ./mnt"), "{greeting}");
+        assert!(pool.sh(&format!("echo {round} >>rounds; cat rounds")).starts_with("first\n"));
+        up.signal(Signal::INT);
+        assert!(up.wait().success() && !pool.is_mounted());
+    }
+    succeed(&mut pool.outside("up . --detach -o log=log"));
+    assert_eq!(pool.sh("cat rounds"), "first\nsecond\n");
+    pool.unmount_and_check();
+}
+
+#[test]
+fn sigterm_keeps_what_was_written_to_a_file_that_is_still_open() {
+    let Some(pool) = Pool::formatted("") else { return };
+    let mut daemon = pool.mount_in_foreground("");
+    // In this process, the children of other tests would flush the file by closing their copies.
+    let mut writer = pool.command("tee", "mnt/open");
+    let mut writer = Process(writer.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
+    writer.0.stdin.as_mut().unwrap().write_all(&[7; 3_000_000]).unwrap();
+    eventually("it is written", || pool.path("open").metadata().is_ok_and(|found| found.len() == 3_000_000));
+    refuse(&mut pool.outside("umount mnt"), &["busy"]);
+    daemon.signal(Signal::TERM);
+    assert!(daemon.wait().success() && !pool.is_mounted());
+    pool.mount("");
+    assert!(fs::read(pool.path("open")).unwrap() == [7; 3_000_000]);
+    pool.unmount_and_check();
+}
+
+#[test]
+fn after_a_kill_the_same_mount_command_works() {
+    let Some(pool) = Pool::formatted("") else { return };
+    let daemon = pool.mount_in_foreground("");
+    pool.sh("echo promised >file; sync file .");
+    daemon.signal(Signal::KILL);
+    pool.mount("");
+    assert_eq!(pool.sh("cat file"), "promised\n");
+    pool.unmount_and_check();
+    assert!(!pool.is_mounted());
+
+    drop(pool.mount_in_foreground(""));
+    refuse(&mut pool.outside("status mnt"), &["does not answer"]);
+    pool.unmount();
+    assert!(!pool.is_mounted());
+}
+
+#[test]
+fn plain_umount_loses_nothing_and_the_next_mount_waits_for_the_daemon() {
+    let Some(pool) = Pool::mounted("") else { return };
+    let unsynced = Batch::write(&pool, "unsynced", 20, MIB);
+    let (program, line) = if rustix::process::geteuid().is_root() { ("umount", "mnt") } else { ("fusermount3", "-u mnt") };
+    eventually("it unmounts", || pool.command(program, line).status().unwrap().success());
+    pool.mount("");
+    unsynced.verify(&pool);
+}
+
+#[test]
+fn umount_ends_a_job_under_way() {
+    let Some(pool) = Pool::mounted("") else { return };
+    let files = Batch::write(&pool, "files", 16, MIB);
+    pool.ok("move files --to hdd");
+    let mut scrub = Process(pool.outside("scrub mnt --rate 1M").stderr(Stdio::piped()).spawn().unwrap());
+    let read = || ["ssd", "hdd"].map(|tier| crate::disks::device_counter(&pool, tier, "read_bytes"));
+    let before = read();
+    eventually("the scrub reads", || read() != before);
+    pool.unmount_and_check();
+    assert!(!scrub.wait().success());
+    assert!(std::io::read_to_string(scrub.0.stderr.take().unwrap()).unwrap().contains("unmounted"));
+    pool.mount("");
+    files.verify(&pool);
+}
+
+#[test]
+fn the_daemon_keeps_no_pipe_of_the_script_that_started_it() {
+    let Some(pool) = Pool::formatted("") else { return };
+    let script = "\"$0\" mount -o log=log ssd.img mnt 2>&1 7>&1 | cat";
+    assert!(Process(pool.command("sh", "-c").args([script, LORIS]).spawn().unwrap()).wait().success());
+    assert!(pool.is_mounted() && pool.log().contains("mounted pool"));
+}
+
+#[test]
+fn a_bind_mount_leads_to_the_daemon_and_holds_up_umount() {
+    let Some(pool) = Pool::mounted("").filter(|_| is_root()) else { return };
+    pool.sh("mkdir inner ../bound; seq 9999 >inner/file; mount --bind inner ../bound");
+    succeed(&mut pool.outside("move bound/file --to hdd"));
+    refuse(&mut pool.outside("umount mnt"), &["also mounted at", "bound"]);
+    refuse(&mut pool.outside("umount mnt/inner"), &["not the mount point"]);
+    succeed(&mut pool.command("umount", "bound"));
+    pool.unmount();
+}
+
+#[test]
+fn a_mount_that_cannot_start_says_why() {
+    let Some(pool) = Pool::formatted("") else { return };
+    File::create(pool.beside("file")).unwrap();
+    refuse(&mut pool.outside("mount -o log=log ssd.img absent"), &["mount point", "absent"]);
+    refuse(&mut pool.outside("mount -o log=log ssd.img file"), &["not a directory"]);
+    refuse(&mut pool.mount_command("cahce=1G"), &["cache=SIZE"]);
+    refuse(&mut pool.mount_command("log=absent/log"), &["cannot log to"]);
+    refuse(&mut pool.outside("status mnt"), &["not in a mounted Loris pool"]);
+    if is_root() && has("unshare") && pool.command("unshare", "--mount true").status().unwrap().success() {
+        let script = "mount -t tmpfs none /dev; \"$0\" mount --foreground ssd.img mnt";
+        refuse(pool.command("unshare", "--mount sh -ec").args([script, LORIS]), &["/dev/fuse", "modprobe"]);
+    }
+}

@@ -1,0 +1,20 @@
+//! The `loris` binary as its users meet it, through real mounts.
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
+
+#[path = "../fixture/mod.rs"]
+mod fixture;
+
+mod block_devices;
+mod boot;
+mod damage;
+mod devices;
+mod disks;
+mod everyday;
+mod formatting;
+mod lifetime;
+mod members;
+mod policies;
+mod steering;
+mod users;
+mod volumes;
+mod watching;

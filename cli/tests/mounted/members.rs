@@ -1,0 +1,49 @@
+//! Finding the members of a pool, and refusing the wrong ones.
+
+use std::fs;
+
+use crate::fixture::{Pool, refuse, succeed};
+
+fn mount(pool: &Pool, arguments: &str) -> std::process::Command {
+    pool.outside(&format!("mount -o log=log {arguments}"))
+}
+
+#[test]
+fn one_member_finds_the_other_where_it_was_or_beside_itself() {
+    let Some(pool) = Pool::empty() else { return };
+    fs::create_dir(pool.beside("far")).unwrap();
+    succeed(&mut pool.outside("format --ssd ssd.img=64M --hdd far/hdd.img=64M"));
+    succeed(&mut mount(&pool, "ssd.img mnt"));
+    pool.unmount();
+    fs::rename(pool.beside("far/hdd.img"), pool.beside("renamed")).unwrap();
+    refuse(&mut mount(&pool, "-o noscan ssd.img mnt"), &["hdd.img", "degraded"]);
+    succeed(&mut mount(&pool, "ssd.img mnt"));
+    assert_eq!(pool.json("status .")["health"], "healthy");
+}
+
+#[test]
+fn a_copy_of_the_folder_is_not_mixed_with_the_original() {
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=64M --hdd hdd.img=64M") else { return };
+    pool.sh("cd ..; mkdir copy; cp ssd.img hdd.img copy");
+    succeed(&mut mount(&pool, "copy/ssd.img mnt"));
+    for device in pool.json("status .")["devices"].as_array().unwrap() {
+        assert!(device["name"].as_str().unwrap().contains("/copy/"), "{device}");
+    }
+    pool.unmount();
+    refuse(&mut mount(&pool, "ssd.img copy/ssd.img hdd.img mnt"), &["same member"]);
+    pool.sh("cd ../copy; mv hdd.img one; cp one other");
+    refuse(&mut mount(&pool, "copy/ssd.img mnt"), &["copies of the same member"]);
+}
+
+#[test]
+fn a_stranger_a_blank_and_a_pool_in_use_are_refused() {
+    let Some(pool) = Pool::mounted("") else { return };
+    succeed(&mut pool.outside("format --ssd a.img=64M --hdd b.img=64M"));
+    pool.sh("cd ..; mkdir second; truncate -s 64M blank.img");
+    refuse(&mut mount(&pool, "hdd.img second"), &["in use", pool.root().to_str().unwrap()]);
+    refuse(&mut pool.outside("check hdd.img"), &["in use"]);
+    refuse(&mut mount(&pool, "a.img mnt"), &["already"]);
+    refuse(&mut mount(&pool, "a.img hdd.img second"), &["hdd.img", "another pool"]);
+    refuse(&mut mount(&pool, "blank.img second"), &["blank.img", "not a member"]);
+    refuse(&mut mount(&pool, "absent.img second"), &["absent.img", "No such file"]);
+}

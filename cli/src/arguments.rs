@@ -83,7 +83,9 @@ pub(crate) fn parse(mut arguments: Vec<OsString>) -> Command {
 /// For `-t fuse.loris`, `mount` runs `mount.fuse.loris SOURCE DIR -o OPTIONS` if that link is
 /// installed. Otherwise it runs FUSE's own helper, which runs `loris` with those arguments.
 fn is_from_mount(arguments: &[OsString]) -> bool {
-    let is_helper = |program| Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."));
+    let is_helper = |program| {
+        Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."))
+    };
     match arguments {
         [program, ..] if is_helper(program) => true,
         [_, source, point, flag, _] if flag == "-o" && Path::new(point).is_absolute() => {

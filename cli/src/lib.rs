@@ -53,11 +53,20 @@ pub fn main(registry: plugin::Registry) -> ExitCode {
 }
 
 /// The options of a stack on real devices, for the user who runs this process.
-fn stack_options(clock: Arc<loris_interface::SystemClock>, registry: &plugin::Registry) -> loris_stack::Options {
+fn stack_options(
+    clock: Arc<loris_interface::SystemClock>,
+    registry: &plugin::Registry,
+) -> loris_stack::Options {
     let mut options = loris_stack::Options::new(clock, registry.clone());
-    options.seed = rand::random();
-    options.owner = loris_naming::Caller::new(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    options.seed = random();
+    options.owner =
+        loris_naming::Caller::new(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
     options
+}
+
+/// A number that differs in every call and process: the standard library keys its hashers from the kernel.
+fn random() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
 }
 
 /// Entry points for `cargo fuzz`.

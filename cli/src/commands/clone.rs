@@ -47,5 +47,7 @@ pub(crate) fn run(Args { source, target }: Args) -> Result<()> {
         }
         Ok(output.sync_all()?)
     };
-    share().with_context(|| format!("cannot clone {from} to {to}")).inspect_err(|_| _ = std::fs::remove_file(&target))
+    share()
+        .with_context(|| format!("cannot clone {from} to {to}"))
+        .inspect_err(|_| _ = std::fs::remove_file(&target))
 }

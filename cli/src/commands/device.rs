@@ -77,13 +77,19 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if let Action::Add { new, .. } | Action::Replace { new, .. } = &args.action {
         let path = new.device.path();
         let place = mounts::handle(path).or_else(|_| mounts::handle(path.parent().unwrap_or(path)))?;
-        ensure!(mounts::identify(place)?.0 != client.mount.number, "{} is inside the pool itself", shown(path));
+        ensure!(
+            mounts::identify(place)?.0 != client.mount.number,
+            "{} is inside the pool itself",
+            shown(path)
+        );
     }
     let (request, verb, outcome) = match args.action {
         Action::Add { tier, rebalance, new: New { device, force }, .. } => {
             (Request::AddDevice { device, tier, rebalance, force }, "Rebalancing", "has joined")
         }
-        Action::Remove { old, .. } => (Request::RemoveDevice { member: member(&old)? }, "Draining", "has left"),
+        Action::Remove { old, .. } => {
+            (Request::RemoveDevice { member: member(&old)? }, "Draining", "has left")
+        }
         Action::Replace { old, new: New { device, force }, .. } => {
             (Request::ReplaceDevice { member: member(&old)?, device, force }, "Rebuilding", "has joined")
         }

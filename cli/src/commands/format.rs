@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -9,7 +10,6 @@ use loris_interface::{Device, DeviceKind};
 use loris_logical::plugin::Registry;
 use loris_logical::{Redundancy, Status};
 use loris_stack::{NewDevice, Stack};
-use std::sync::Arc;
 
 use crate::devices::{Candidate, DeviceSpec, NewImages};
 use crate::text::{Output, note, shown};
@@ -92,14 +92,18 @@ pub(super) fn format(
     registry: &Registry,
 ) -> Result<Status> {
     let order: Vec<_> = members.iter().map(|member| member.tier.clone()).collect();
-    members.sort_by_key(|Member { tier, .. }| (tier != "ssd", tier == "hdd", order.iter().position(|name| name == tier)));
-    let slowest = members.last().context("name the devices: `loris format --ssd DEV --hdd DEV`")?.tier.clone();
+    members.sort_by_key(|Member { tier, .. }| {
+        (tier != "ssd", tier == "hdd", order.iter().position(|name| name == tier))
+    });
+    let slowest =
+        members.last().context("name the devices: `loris format --ssd DEV --hdd DEV`")?.tier.clone();
     for (index, Member { spec, .. }) in members.iter().enumerate() {
         if members[..index].iter().any(|earlier| earlier.spec.is_same_device(spec)) {
             bail!("{} is named twice", shown(spec.path()));
         }
     }
-    let mut candidates = members.iter().map(|member| Candidate::vet(&member.spec, force)).collect::<Result<Vec<_>>>()?;
+    let mut candidates =
+        members.iter().map(|member| Candidate::vet(&member.spec, force)).collect::<Result<Vec<_>>>()?;
     let kind = |(member, candidate): (&Member, &Candidate)| match member.tier.as_str() {
         "ssd" => DeviceKind::Ssd,
         "hdd" => DeviceKind::Hdd,
@@ -109,7 +113,10 @@ pub(super) fn format(
     let options = crate::stack_options(Arc::default(), registry);
     let format_on = |devices: Vec<Arc<dyn Device>>| {
         let places = members.iter().zip(&kinds);
-        let devices = devices.into_iter().zip(places).map(|(device, (member, &kind))| NewDevice::new(device, &member.tier, kind));
+        let devices = devices
+            .into_iter()
+            .zip(places)
+            .map(|(device, (member, &kind))| NewDevice::new(device, &member.tier, kind));
         Stack::format(devices.collect(), policy, redundancy, &options)
     };
 
@@ -117,8 +124,14 @@ pub(super) fn format(
     format_on(candidates.iter().map(Candidate::stand_in).collect())?;
     let mut made = NewImages::default();
     candidates.iter_mut().try_for_each(|candidate| candidate.create(&mut made))?;
-    candidates.iter().zip(&kinds).filter_map(|(candidate, &kind)| candidate.warning(kind)).for_each(|warning| note(&warning));
-    let stack = format_on(candidates.into_iter().map(|candidate| candidate.erase(&mut made)).collect::<Result<_>>()?)?;
+    candidates
+        .iter()
+        .zip(&kinds)
+        .filter_map(|(candidate, &kind)| candidate.warning(kind))
+        .for_each(|warning| note(&warning));
+    let stack = format_on(
+        candidates.into_iter().map(|candidate| candidate.erase(&mut made)).collect::<Result<_>>()?,
+    )?;
     stack.close()?;
     made.keep();
     Ok(stack.pool().status())

@@ -48,7 +48,10 @@ pub(super) fn settings(path: &Path) -> Result<Whereabouts> {
 }
 
 fn open_readable(path: &Path, flags: OFlags) -> std::io::Result<File> {
-    File::options().read(true).custom_flags((flags | OFlags::NONBLOCK | OFlags::NOCTTY).bits() as i32).open(path)
+    File::options()
+        .read(true)
+        .custom_flags((flags | OFlags::NONBLOCK | OFlags::NOCTTY).bits() as i32)
+        .open(path)
 }
 
 fn locate_one(client: &Client, file: File) -> Result<Whereabouts> {
@@ -62,7 +65,9 @@ fn locate_readable(client: &Client, top: &Path) -> Result<Whereabouts> {
     let mount = top.metadata()?.dev();
     while let Some(directory) = directories.pop() {
         for entry in directory.read_dir().into_iter().flatten().flatten() {
-            let Some(metadata) = entry.metadata().ok().filter(|metadata| metadata.dev() == mount) else { continue };
+            let Some(metadata) = entry.metadata().ok().filter(|metadata| metadata.dev() == mount) else {
+                continue;
+            };
             if metadata.is_dir() {
                 directories.push(entry.path());
             } else if metadata.is_file()
@@ -116,5 +121,10 @@ fn lines(path: &Path, found: &Whereabouts) -> Vec<String> {
 
 fn describe(copy: &CopyLocation) -> String {
     let parity = if copy.parity > 0 { format!(" ({} for parity)", copy.parity) } else { String::new() };
-    format!("{}: {}{parity}{}", copy.tier, copy.devices.join(" + "), if copy.behind { " (behind)" } else { "" })
+    format!(
+        "{}: {}{parity}{}",
+        copy.tier,
+        copy.devices.join(" + "),
+        if copy.behind { " (behind)" } else { "" }
+    )
 }

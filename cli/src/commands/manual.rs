@@ -10,7 +10,9 @@ use crate::text::{shown, write_out};
 
 /// Print the completion script for a shell
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  loris completions bash > ~/.local/share/bash-completion/completions/loris")]
+#[command(
+    after_help = "Examples:\n  loris completions bash > ~/.local/share/bash-completion/completions/loris"
+)]
 pub(crate) struct CompletionsArgs {
     /// The shell
     shell: clap_complete::Shell,

@@ -49,7 +49,9 @@ struct FromMount {
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
     let options = MountOptions::parse(&args.options)?;
     if args.from_mount.fake {
-        crate::text::note("-f is mount's dry run, so nothing was mounted; to stay attached, write --foreground");
+        crate::text::note(
+            "-f is mount's dry run, so nothing was mounted; to stay attached, write --foreground",
+        );
         return Ok(());
     }
     let plan = Plan { sources: args.devices, point: args.dir, options, foreground: args.foreground };

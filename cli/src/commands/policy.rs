@@ -88,7 +88,8 @@ fn set(path: &Path, spec: Option<String>) -> Result<()> {
 }
 
 fn lines(catalogue: &Catalogue<'_>) -> Vec<String> {
-    let sections = [("Policies:", &catalogue.policies), ("Collectors, for collector=NAME:", &catalogue.collectors)];
+    let sections =
+        [("Policies:", &catalogue.policies), ("Collectors, for collector=NAME:", &catalogue.collectors)];
     let mut lines = Vec::new();
     for (heading, plugins) in sections.into_iter().filter(|(_, plugins)| !plugins.is_empty()) {
         if !lines.is_empty() {

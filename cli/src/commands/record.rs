@@ -45,8 +45,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let (name, existed) = (shown(&args.file), args.file.exists());
     // The daemon must never wait for a pipe's reader, nor empty a device of some pool.
     ensure!(!existed || args.file.is_file(), "{name} is not a regular file");
-    ensure!(crate::devices::identify(&args.file).is_none(), "{name} is a member of a pool: name another file");
-    let file = File::options().write(true).create(true).truncate(false).open(&args.file).context(name.clone())?;
+    ensure!(
+        crate::devices::identify(&args.file).is_none(),
+        "{name} is a member of a pool: name another file"
+    );
+    let file =
+        File::options().write(true).create(true).truncate(false).open(&args.file).context(name.clone())?;
 
     let (start, mut bar) = (Instant::now(), Bar::new("Recording", Unit::Requests));
     let recorded = client.run::<Recorded>(&Request::Record, Some(file.into()), |progress| {
@@ -63,5 +67,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if recorded.dropped > 0 {
         note(&format!("{} came faster than {name} took them", counted(recorded.dropped, "more request")));
     }
-    args.output.show(&recorded, |recorded| vec![format!("Recorded {} in {name}.", counted(recorded.requests, "request"))])
+    args.output.show(&recorded, |recorded| {
+        vec![format!("Recorded {} in {name}.", counted(recorded.requests, "request"))]
+    })
 }

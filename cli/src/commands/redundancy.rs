@@ -59,7 +59,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let (Change { path, no_wait, output }, redundancy) = match args.action {
         Action::Get { path, output } => {
             let redundancy = super::locate::settings(&path)?.location.redundancy;
-            return output.show(&serde_json::json!({ "redundancy": redundancy }), |_| vec![redundancy.clone()]);
+            return output
+                .show(&serde_json::json!({ "redundancy": redundancy }), |_| vec![redundancy.clone()]);
         }
         Action::Set { change, redundancy } => (change, Some(redundancy)),
         Action::Unset(change) => (change, None),
@@ -70,5 +71,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     }
     let (client, file) = Client::open(&path)?;
     let moved: Moved = client.call(&request, Some(file)).with_context(|| shown(&path))?;
-    output.show(&moved, |_| vec!["Existing files are converted in the background; `loris status` shows how far.".into()])
+    output.show(&moved, |_| {
+        vec!["Existing files are converted in the background; `loris status` shows how far.".into()]
+    })
 }

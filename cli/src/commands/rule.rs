@@ -114,7 +114,10 @@ pub(super) fn run(args: Args) -> Result<()> {
 
 impl Conditions {
     fn into_rule(self, policy: String) -> Result<Rule> {
-        ensure!(self.min_size.unwrap_or(0) <= self.max_size.unwrap_or(u64::MAX), "--min-size is above --max-size");
+        ensure!(
+            self.min_size.unwrap_or(0) <= self.max_size.unwrap_or(u64::MAX),
+            "--min-size is above --max-size"
+        );
         ensure!(
             !self.names.iter().any(|name| name.contains('/')),
             "a pattern matches a file's name, not its path; for a directory, use `loris policy set`"
@@ -133,7 +136,8 @@ fn lines(rules: &[Rule]) -> Vec<String> {
     }
     let mut table = Table::new(&[">RULE", "POLICY", ">FROM", ">UP TO", "NAMES"]);
     for (index, rule) in rules.iter().enumerate() {
-        let [from, up_to] = [rule.size_min, rule.size_max].map(|size| size.map_or("-".to_owned(), format_size));
+        let [from, up_to] =
+            [rule.size_min, rule.size_max].map(|size| size.map_or("-".to_owned(), format_size));
         let names = if rule.names.is_empty() { "*".to_owned() } else { rule.names.join(" ") };
         table.row([(index + 1).to_string(), rule.policy.clone(), from, up_to, names]);
     }

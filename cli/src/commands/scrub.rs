@@ -31,7 +31,8 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<()> {
     let mut bar = Bar::new("Scrubbing", Unit::Bytes);
     let request = Request::Scrub { bytes_per_s: (!args.full_speed).then_some(args.rate) };
-    let scrubbed: Scrubbed = Client::to_pool(&args.dir)?.run(&request, None, move |progress| bar.update(progress))?;
+    let scrubbed: Scrubbed =
+        Client::to_pool(&args.dir)?.run(&request, None, move |progress| bar.update(progress))?;
     args.output.show(&scrubbed, |Scrubbed { damaged_paths, report }| {
         let (size, blocks) = (format_size(report.verified_bytes), counted(report.repaired_blocks, "block"));
         let mut lines = vec![format!("Verified {size} and repaired {blocks}.")];

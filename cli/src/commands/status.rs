@@ -55,7 +55,8 @@ fn show(args: &Args) -> Result<Health> {
     };
     let mut bar = Bar::new("Looking for lost files", Unit::Steps);
     let request = Request::Status { lost_files_max, hottest_max: 0 };
-    let report: PoolReport = Client::to_pool(&args.dir)?.run(&request, None, move |progress| bar.update(progress))?;
+    let report: PoolReport =
+        Client::to_pool(&args.dir)?.run(&request, None, move |progress| bar.update(progress))?;
     if args.prometheus {
         text::write_out(crate::daemon::metrics::render(&report).as_bytes())?;
     } else {
@@ -82,7 +83,14 @@ fn lines(report: &PoolReport) -> Vec<String> {
     for tier in &status.tiers {
         let [used, size, read, written] =
             [tier.used_bytes, tier.capacity_bytes, tier.read_bytes, tier.written_bytes].map(format_size);
-        tiers.row([tier.name.clone(), used, size, percent(tier.used_bytes, tier.capacity_bytes), read, written]);
+        tiers.row([
+            tier.name.clone(),
+            used,
+            size,
+            percent(tier.used_bytes, tier.capacity_bytes),
+            read,
+            written,
+        ]);
     }
     for section in [tiers.lines(), device_table(status).lines(), activity(report)] {
         lines.push(String::new());
@@ -90,7 +98,11 @@ fn lines(report: &PoolReport) -> Vec<String> {
     }
     lines.extend(file_list("Damaged files:", &report.damaged_paths, 0));
     if let Some(lost) = &report.lost {
-        lines.extend(file_list("Lost files:", &lost.paths, lost.files.saturating_sub(lost.paths.len() as u64)));
+        lines.extend(file_list(
+            "Lost files:",
+            &lost.paths,
+            lost.files.saturating_sub(lost.paths.len() as u64),
+        ));
     }
     lines
 }
@@ -113,7 +125,8 @@ pub(super) fn device_table(status: &Status) -> Table {
 
 fn activity(report: &PoolReport) -> Vec<String> {
     let (status, moves) = (&report.status, &report.status.moves);
-    let tier_name = |tier: Option<&loris_logical::TierStatus>| tier.map(|tier| tier.name.clone()).unwrap_or_default();
+    let tier_name =
+        |tier: Option<&loris_logical::TierStatus>| tier.map(|tier| tier.name.clone()).unwrap_or_default();
     let (fastest, slowest) = (tier_name(status.tiers.first()), tier_name(status.tiers.last()));
     let mut lines = vec![
         format!(
@@ -142,7 +155,8 @@ fn activity(report: &PoolReport) -> Vec<String> {
         lines.push(format!("Repaired   {}", text::counted(status.repaired_blocks, "block")));
     }
     for policy in &status.policies {
-        let figure = |value: f64| if value.fract() == 0.0 { format!("{value}") } else { format!("{value:.2}") };
+        let figure =
+            |value: f64| if value.fract() == 0.0 { format!("{value}") } else { format!("{value:.2}") };
         let gauges = policy.gauges.iter().map(|(name, &value)| format!(" {name}={}", figure(value)));
         lines.push(format!("Policy     {}{}", policy.spec, gauges.collect::<String>()));
     }

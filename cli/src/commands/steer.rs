@@ -64,8 +64,14 @@ pub(crate) fn run_unpin(args: UnpinArgs) -> Result<()> {
 pub(super) fn relocate(path: &Path, request: &Request, verb: &'static str, output: Output) -> Result<()> {
     let (client, file) = Client::open_flushed(path)?;
     let mut bar = Bar::new(verb, Unit::Bytes);
-    let moved: Moved = client.run(request, Some(file), move |progress| bar.update(progress)).with_context(|| shown(path))?;
+    let moved: Moved =
+        client.run(request, Some(file), move |progress| bar.update(progress)).with_context(|| shown(path))?;
     output.show(&moved, |moved| {
-        vec![format!("{}: {}, {} copied", shown(path), counted(moved.files, "file"), format_size(moved.copied_bytes))]
+        vec![format!(
+            "{}: {}, {} copied",
+            shown(path),
+            counted(moved.files, "file"),
+            format_size(moved.copied_bytes)
+        )]
     })
 }

@@ -24,7 +24,9 @@ const TICK: Duration = Duration::from_millis(100);
 ///
 /// Off a terminal, or with --json, it prints one sample after another.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  loris top /mnt/pool\n  loris top /mnt/pool --json --interval 10s --count 6")]
+#[command(
+    after_help = "Examples:\n  loris top /mnt/pool\n  loris top /mnt/pool --json --interval 10s --count 6"
+)]
 pub(crate) struct Args {
     /// Any path in the pool
     dir: PathBuf,
@@ -64,7 +66,8 @@ struct TierRates<'a> {
 pub(crate) fn run(args: Args) -> Result<()> {
     ensure!(args.interval >= TICK, "the shortest interval is 100ms");
     let client = Client::to_pool(&args.dir)?;
-    let ask = |hottest_max| client.call::<PoolReport>(&Request::Status { lost_files_max: 0, hottest_max }, None);
+    let ask =
+        |hottest_max| client.call::<PoolReport>(&Request::Status { lost_files_max: 0, hottest_max }, None);
     let mut after = ask(HOTTEST_OFF_TERMINAL)?;
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
@@ -127,10 +130,18 @@ impl<'a> Sample<'a> {
 
     fn lines(&self, report: &PoolReport) -> Vec<String> {
         let speed = |bytes_per_s: f64| format!("{}/s", format_size(bytes_per_s as u64));
-        let share = |ratio: Option<f64>| ratio.map_or("-".to_owned(), |ratio| format!("{:.1}%", 100.0 * ratio));
+        let share =
+            |ratio: Option<f64>| ratio.map_or("-".to_owned(), |ratio| format!("{:.1}%", 100.0 * ratio));
         // The headings are as wide as the figures can get, so that the columns keep still.
-        let mut tiers =
-            Table::new(&["TIER", ">      USED", ">FULL", "> READS/S", ">        READ", ">WRITES/S", ">     WRITTEN"]);
+        let mut tiers = Table::new(&[
+            "TIER",
+            ">      USED",
+            ">FULL",
+            "> READS/S",
+            ">        READ",
+            ">WRITES/S",
+            ">     WRITTEN",
+        ]);
         for tier in &self.tiers {
             tiers.row([
                 tier.name.to_owned(),
@@ -145,12 +156,19 @@ impl<'a> Sample<'a> {
         let mut hottest = Table::new(&[">REQUESTS", "ON     ", "HOTTEST FILES"]);
         for file in self.hottest {
             let below = file.path.strip_prefix(&report.mount_point).map(|path| path.trim_start_matches('/'));
-            hottest.row([file.requests.to_string(), file.tiers.join("+"), below.unwrap_or(&file.path).to_owned()]);
+            hottest.row([
+                file.requests.to_string(),
+                file.tiers.join("+"),
+                below.unwrap_or(&file.path).to_owned(),
+            ]);
         }
         let (up, down) = (speed(self.promoted_bytes_per_s), speed(self.demoted_bytes_per_s));
         let activity = vec![
             format!("Hit ratio  {} now, {} since the mount", share(self.hit_ratio), share(report.hit_ratio)),
-            format!("Moves      {} queued, {:.0}/s; {up} up, {down} down", self.moves_queued, self.moves_per_s),
+            format!(
+                "Moves      {} queued, {:.0}/s; {up} up, {down} down",
+                self.moves_queued, self.moves_per_s
+            ),
         ];
         [vec![super::status::headline(report)], tiers.lines(), activity, hottest.lines()].join(&String::new())
     }

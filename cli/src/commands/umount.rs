@@ -33,14 +33,20 @@ pub(crate) fn run(args: Args) -> Result<()> {
         format!("{name} is not the mount point of a Loris pool; `findmnt -t fuse.loris` lists those")
     })?;
     let Some(client) = Client::of(&mount)? else {
-        ensure!(kernel::is_dead(&mount), "the daemon of {name} does not answer; plain `umount` also loses nothing");
+        ensure!(
+            kernel::is_dead(&mount),
+            "the daemon of {name} does not answer; plain `umount` also loses nothing"
+        );
         kernel::unmount(&mount.point, Busy::Detach)?;
         note(&format!("the daemon of {name} had died; the next mount recovers whatever was synced"));
         return Ok(());
     };
     client.call::<()>(&Request::Unmounting, None)?;
     if let Some(other) = Mount::all_of(mount.number)?.iter().find(|other| other.point != mount.point) {
-        bail!("the pool is also mounted at {}: take that off first, with plain `umount`", shown(&other.point));
+        bail!(
+            "the pool is also mounted at {}: take that off first, with plain `umount`",
+            shown(&other.point)
+        );
     }
     let daemon = process_of(&client);
     unmount_when_idle(&mount.point).with_context(|| format!("cannot unmount {name}"))?;

@@ -60,10 +60,14 @@ pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
         format(members, policy, Redundancy::Single, false, registry)?;
         sources = vec![ssd, hdd];
     } else if args.ssd_size.or(args.hdd_size).is_some() || args.policy.is_some() {
-        note("the pool exists, so it keeps its sizes and policy; `loris device` and `loris policy` change them");
+        note(
+            "the pool exists, so it keeps its sizes and policy; `loris device` and `loris policy` change them",
+        );
     }
     let welcome = welcome(&point, args.detach);
-    daemon::mount(&Plan { sources, point, options, foreground: !args.detach }, registry, || Ok(print(welcome)?))
+    daemon::mount(&Plan { sources, point, options, foreground: !args.detach }, registry, || {
+        Ok(print(welcome)?)
+    })
 }
 
 fn welcome(point: &std::path::Path, detach: bool) -> Vec<String> {
@@ -73,7 +77,10 @@ fn welcome(point: &std::path::Path, detach: bool) -> Vec<String> {
     // Under `cargo run` the program is not on the search path.
     let program = std::env::args_os().next().map_or_else(|| "loris".to_owned(), shown);
     vec![
-        format!("The pool is mounted at {name}. {}:", if detach { "Try" } else { "In another terminal, try" }),
+        format!(
+            "The pool is mounted at {name}. {}:",
+            if detach { "Try" } else { "In another terminal, try" }
+        ),
         String::new(),
         format!("  cp -a /usr/include {word}"),
         format!("  {program} status {word}"),
@@ -81,6 +88,10 @@ fn welcome(point: &std::path::Path, detach: bool) -> Vec<String> {
         format!("  {program} where {word}/include"),
         format!("  {program} top {word}"),
         String::new(),
-        if detach { format!("`{program} umount {word}` unmounts it.") } else { "Ctrl-C unmounts it.".to_owned() },
+        if detach {
+            format!("`{program} umount {word}` unmounts it.")
+        } else {
+            "Ctrl-C unmounts it.".to_owned()
+        },
     ]
 }

@@ -53,7 +53,9 @@ enum Action {
     #[command(after_help = "Examples:\n  loris volume clone /mnt/pool/home-monday /mnt/pool/experiment")]
     Clone(Copy),
     /// Change or lift a volume's quota
-    #[command(after_help = "Examples:\n  loris volume quota /mnt/pool/home 200G\n  loris volume quota /mnt/pool/home none")]
+    #[command(
+        after_help = "Examples:\n  loris volume quota /mnt/pool/home 200G\n  loris volume quota /mnt/pool/home none"
+    )]
     Quota {
         /// The top of the volume
         path: PathBuf,
@@ -86,7 +88,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
             let (client, parent, name) = open_parent(&path)?;
             // The mask can be read only by setting it. This process makes no file afterwards.
             let mode = 0o777 & !rustix::process::umask(rustix::fs::Mode::RWXO).bits() as u16;
-            let created = client.call(&Request::CreateVolume { name, mode, quota_bytes: quota }, Some(parent));
+            let created =
+                client.call(&Request::CreateVolume { name, mode, quota_bytes: quota }, Some(parent));
             created.with_context(|| format!("cannot make volume {}", shown(&path)))
         }
         Action::List { dir, output } => {
@@ -94,7 +97,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
             output.show(&serde_json::json!({ "volumes": volumes }), |_| lines(&volumes))
         }
         Action::Delete { path } => {
-            ensure!(mounts::Mount::at(&path)?.is_none(), "{} is the mount point: its volume stays", shown(&path));
+            ensure!(
+                mounts::Mount::at(&path)?.is_none(),
+                "{} is the mount point: its volume stays",
+                shown(&path)
+            );
             let (client, parent, name) = open_parent(&path)?;
             let deleted = client.call(&Request::DeleteVolume { name }, Some(parent));
             deleted.with_context(|| format!("cannot delete volume {}", shown(&path)))
@@ -135,8 +142,17 @@ fn lines(volumes: &[VolumeReport]) -> Vec<String> {
             (None, true) => "snapshot".to_owned(),
             (None, false) => "volume".to_owned(),
         };
-        let (used, quota) = (format_size(status.used_bytes), status.quota_bytes.map_or("-".to_owned(), format_size));
-        table.row([status.id.to_string(), kind, status.files.to_string(), used, quota, policy.clone(), path.clone()]);
+        let (used, quota) =
+            (format_size(status.used_bytes), status.quota_bytes.map_or("-".to_owned(), format_size));
+        table.row([
+            status.id.to_string(),
+            kind,
+            status.files.to_string(),
+            used,
+            quota,
+            policy.clone(),
+            path.clone(),
+        ]);
     }
     table.lines()
 }

@@ -1,5 +1,6 @@
 //! The results of requests. Commands print these as their JSON, so fields are only ever added.
 
+use loris_cache::CacheStats;
 use loris_logical::{Location, ScrubReport, Status, VolumeStatus};
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +32,7 @@ pub(crate) struct PoolReport {
     /// The files with data on missing devices alone, if they were looked for.
     pub(crate) lost: Option<Lost>,
     pub(crate) hottest: Vec<HotFile>,
-    pub(crate) cache: serde_json::Value,
+    pub(crate) cache: CacheStats,
     #[serde(flatten)]
     pub(crate) status: Status,
 }

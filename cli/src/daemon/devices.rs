@@ -1,19 +1,27 @@
 //! Adding, removing and replacing devices.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use loris_interface::{Device, DeviceId, DeviceKind, Identity, PoolId};
 use loris_stack::NewDevice;
-use std::sync::Arc;
 
 use super::job::Job;
 use crate::control::DeviceChange;
 use crate::devices::{Candidate, DeviceSpec, NewImages};
 
 impl Job<'_> {
-    pub(super) fn add_device(&self, spec: &DeviceSpec, tier: &str, rebalance: bool, force: bool) -> Result<DeviceChange> {
+    pub(super) fn add_device(
+        &self,
+        spec: &DeviceSpec,
+        tier: &str,
+        rebalance: bool,
+        force: bool,
+    ) -> Result<DeviceChange> {
         self.stack.pool().tier(tier)?;
         let devices = self.stack.pool().status().devices;
-        let kind = devices.iter().find(|device| device.tier == tier).map_or(DeviceKind::Hdd, |device| device.kind);
+        let kind =
+            devices.iter().find(|device| device.tier == tier).map_or(DeviceKind::Hdd, |device| device.kind);
         self.join(spec, kind, force, |device| {
             Ok(self.stack.add_device(NewDevice::new(device, tier, kind), rebalance, &mut self.watch())?)
         })
@@ -25,11 +33,19 @@ impl Job<'_> {
         Ok(DeviceChange { device: id.to_string(), warnings: Vec::new() })
     }
 
-    pub(super) fn replace_device(&self, member: &str, spec: &DeviceSpec, force: bool) -> Result<DeviceChange> {
+    pub(super) fn replace_device(
+        &self,
+        member: &str,
+        spec: &DeviceSpec,
+        force: bool,
+    ) -> Result<DeviceChange> {
         let old = self.stack.device_id(member)?;
         let devices = self.stack.pool().status().devices;
-        let kind = devices.iter().find(|device| device.id == old.to_string()).context("it has left the pool")?.kind;
-        self.join(spec, kind, force, |device| Ok(self.stack.replace_device(old, device, &mut self.watch())?))
+        let kind =
+            devices.iter().find(|device| device.id == old.to_string()).context("it has left the pool")?.kind;
+        self.join(spec, kind, force, |device| {
+            Ok(self.stack.replace_device(old, device, &mut self.watch())?)
+        })
     }
 
     /// Checks and erases a device, and hands it to `enlist`.

@@ -34,7 +34,8 @@ pub(super) fn report(
             concerns.push((Health::Damaged, format!("{size} of {files} is on no working device")));
         }
         if found.unreadable > 0 {
-            concerns.push((Health::Damaged, format!("{} cannot be examined", counted(found.unreadable, "name"))));
+            concerns
+                .push((Health::Damaged, format!("{} cannot be examined", counted(found.unreadable, "name"))));
         }
         let paths = found.files.into_iter().map(|lost| daemon.name_at(lost.path, lost.file)).collect();
         lost = Some(Lost { files: found.count, bytes: found.lost_bytes, paths });
@@ -45,7 +46,8 @@ pub(super) fn report(
         let tiers = tiers.filter(|tier| bytes.get(tier).is_some_and(|&bytes| bytes > 0)).collect();
         Some(HotFile { path: daemon.name(stack, file), requests, tiers })
     };
-    let hottest = if hottest_max > 0 { stack.pool().hottest(hottest_max.min(HOTTEST_MAX)) } else { Vec::new() };
+    let hottest =
+        if hottest_max > 0 { stack.pool().hottest(hottest_max.min(HOTTEST_MAX)) } else { Vec::new() };
     let reads: u64 = status.tiers.iter().map(|tier| tier.reads).sum();
     Ok(PoolReport {
         health: concerns.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
@@ -58,7 +60,7 @@ pub(super) fn report(
         damaged_paths: status.damaged_files.iter().map(|&file| daemon.name(stack, file)).collect(),
         lost,
         hottest: hottest.into_iter().filter_map(hot_file).collect(),
-        cache: serde_json::to_value(stack.cache().stats())?,
+        cache: stack.cache().stats(),
         status,
     })
 }
@@ -80,14 +82,19 @@ pub(super) fn concerns(status: &Status, mounted_read_only: bool) -> Vec<(Health,
     let mut attend = |concern| concerns.push((Health::Degraded, concern));
     for DeviceStatus { name, state, health, .. } in &status.devices {
         match state {
-            DeviceState::Missing => attend(format!("{name} is missing: bring it back, or run `loris device replace`")),
+            DeviceState::Missing => {
+                attend(format!("{name} is missing: bring it back, or run `loris device replace`"))
+            }
             DeviceState::Failed => attend(format!("{name} has failed: run `loris device replace`")),
             DeviceState::Stale => attend(format!("{name} was away, and is being brought up to date")),
             _ => {}
         }
         if health.read_errors + health.checksum_errors > 0 {
-            let (reads, blocks) = (counted(health.read_errors, "read"), counted(health.checksum_errors, "bad block"));
-            attend(format!("{name} has failed {reads} and returned {blocks} since the mount: run `loris scrub`"));
+            let (reads, blocks) =
+                (counted(health.read_errors, "read"), counted(health.checksum_errors, "bad block"));
+            attend(format!(
+                "{name} has failed {reads} and returned {blocks} since the mount: run `loris scrub`"
+            ));
         }
     }
     for policy in &status.policies {

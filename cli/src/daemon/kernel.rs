@@ -62,14 +62,20 @@ pub(super) fn mount(source: &OsStr, point: &Path, options: &MountOptions) -> Res
     let device = open_fuse_device()?;
     let (user, group) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
     let data = format!("fd={},rootmode=40000,user_id={user},group_id={group},{shared}", device.as_raw_fd());
-    match rustix::mount::mount(source, point, FILE_SYSTEM_TYPE, options.flags, CString::new(data)?.as_c_str()) {
+    match rustix::mount::mount(source, point, FILE_SYSTEM_TYPE, options.flags, CString::new(data)?.as_c_str())
+    {
         Ok(()) => Ok(device.into()),
         Err(Errno::PERM) => mount_through_helper(source, point, shared, options),
         Err(error) => Err(io::Error::from(error).into()),
     }
 }
 
-fn mount_through_helper(source: &OsStr, point: &Path, shared: &str, options: &MountOptions) -> Result<OwnedFd> {
+fn mount_through_helper(
+    source: &OsStr,
+    point: &Path,
+    shared: &str,
+    options: &MountOptions,
+) -> Result<OwnedFd> {
     let mut list = format!("subtype=loris,{shared},").into_bytes();
     for (name, _, flag) in KERNEL_FLAGS {
         // The naming layer keeps access times itself, and older helpers refuse this name.

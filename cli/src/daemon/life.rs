@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
@@ -46,11 +47,13 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     logging::start(options, plan.foreground)?;
     kernel::prepare(&plan.point)?;
     let access = if options.read_only() { Access::ReadOnly } else { Access::ReadWrite };
-    let members = open_pool(&plan.sources, Search { access, scan: options.scan, degraded: options.degraded })?;
+    let members =
+        open_pool(&plan.sources, Search { access, scan: options.scan, degraded: options.degraded })?;
     // Only now is it certain that the last daemon has gone, with its mount and its port.
     let point = kernel::prepare(&plan.point)?;
     ensure!(Mount::at(&point)?.is_none(), "a pool is mounted at {} already: unmount it first", shown(&point));
-    let bind = |address| TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"));
+    let bind =
+        |address| TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"));
     let metrics = options.metrics.map(bind).transpose()?;
 
     let clock = Arc::new(SystemClock::default());
@@ -63,7 +66,7 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
         .with_context(|| format!("cannot mount on {}", shown(&point)))?;
 
     let parts = Parts { stack, clock, connection, metrics, signals };
-    let mut running = serve(parts, &point, options, registry).inspect_err(|_| {
+    let mut running = serve(parts, &point, options).inspect_err(|_| {
         let _ = kernel::unmount(&point, Busy::Detach);
     })?;
     running.warnings.splice(..0, members.warnings);
@@ -71,7 +74,11 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     Ok(running)
 }
 
-fn stack_options(mount: &MountOptions, clock: &Arc<SystemClock>, registry: &Registry) -> loris_stack::Options {
+fn stack_options(
+    mount: &MountOptions,
+    clock: &Arc<SystemClock>,
+    registry: &Registry,
+) -> loris_stack::Options {
     let mut options = crate::stack_options(clock.clone(), registry);
     options.cache_bytes = mount.cache_bytes;
     options.degraded = mount.degraded;
@@ -96,11 +103,11 @@ struct Parts {
     signals: Signals,
 }
 
-fn serve(parts: Parts, point: &std::path::Path, options: &MountOptions, registry: &Registry) -> Result<Running> {
+fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> {
     let Parts { stack, clock, connection, metrics, mut signals } = parts;
     let (number, _) = mounts::identify(mounts::handle(point)?)?;
     let pool = stack.pool().id();
-    let listener = Address { pool, mount: number, nonce: rand::random() }.listen()?;
+    let listener = Address { pool, mount: number, nonce: crate::random() }.listen()?;
     let session = fuse::Server::new(stack.naming().clone(), connection.try_clone()?, &options.fuse)
         .context("the kernel refused the FUSE session")?;
     kernel::tune(number);
@@ -109,7 +116,6 @@ fn serve(parts: Parts, point: &std::path::Path, options: &MountOptions, registry
     let daemon = Arc::new(Daemon {
         stack: Some(stack).into(),
         clock,
-        registry: registry.clone(),
         options: options.clone(),
         point: point.into(),
         number,
@@ -130,7 +136,9 @@ fn serve(parts: Parts, point: &std::path::Path, options: &MountOptions, registry
     }
     let (ended, events) = mpsc::channel();
     let signalled: Sender<Event> = ended.clone();
-    spawn("loris-signals", &daemon, move |_| signals.forever().for_each(|_| _ = signalled.send(Event::Signal)))?;
+    spawn("loris-signals", &daemon, move |_| {
+        signals.forever().for_each(|_| _ = signalled.send(Event::Signal))
+    })?;
     spawn("loris-session", &daemon, move |_| {
         let outcome = catch_unwind(AssertUnwindSafe(|| Ok(session.run()?)));
         let _ = ended.send(Event::Ended(outcome.unwrap_or_else(|_| Err(anyhow!("it met a bug")))));
@@ -145,7 +153,10 @@ pub(super) fn spawn(
     work: impl FnOnce(&Arc<Daemon>) + Send + 'static,
 ) -> Result<()> {
     let daemon = daemon.clone();
-    std::thread::Builder::new().name(name.into()).spawn(move || work(&daemon)).context("cannot start a thread")?;
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(move || work(&daemon))
+        .context("cannot start a thread")?;
     Ok(())
 }
 
@@ -162,7 +173,8 @@ impl Running {
                 }
             }
         };
-        let closed = self.close().context("the last checkpoint failed, so changes that were not synced may be lost");
+        let closed =
+            self.close().context("the last checkpoint failed, so changes that were not synced may be lost");
         if closed.is_ok() {
             tracing::info!("unmounted {}", shown(&self.daemon.point));
         }
@@ -181,7 +193,10 @@ impl Running {
         }
         for mount in Mount::all_of(self.daemon.number).unwrap_or_default().iter().rev() {
             let attempt = || {
-                ensure!(Mount::at(&mount.point)?.as_ref() == Some(mount), "something is mounted on top of it");
+                ensure!(
+                    Mount::at(&mount.point)?.as_ref() == Some(mount),
+                    "something is mounted on top of it"
+                );
                 if !kernel::unmount(&mount.point, Busy::Leave)? {
                     tracing::warn!("{} is busy: programs that use it will get errors", shown(&mount.point));
                     // What they have written so far is worth keeping.

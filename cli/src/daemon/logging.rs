@@ -18,7 +18,8 @@ use crate::text::shown;
 /// the foreground and to syslog otherwise.
 pub(super) fn start(options: &MountOptions, foreground: bool) -> Result<()> {
     // fuser warns of every request that is left to the kernel on purpose.
-    let fuser_level = if options.log_level > LevelFilter::INFO { options.log_level } else { LevelFilter::ERROR };
+    let fuser_level =
+        if options.log_level > LevelFilter::INFO { options.log_level } else { LevelFilter::ERROR };
     let filter = Targets::new().with_default(options.log_level).with_target("fuser", fuser_level);
     let format = layer().with_target(false).log_internal_errors(false);
     let format = match &options.log_file {

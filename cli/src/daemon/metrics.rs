@@ -46,25 +46,42 @@ fn answer(mut stream: TcpStream, daemon: &Daemon) -> io::Result<()> {
         ("404 Not Found", "Only GET /metrics is served.\n".to_owned())
     };
     let fields = "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nConnection: close";
-    stream.write_all(format!("HTTP/1.1 {status}\r\n{fields}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())
+    stream.write_all(
+        format!("HTTP/1.1 {status}\r\n{fields}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes(),
+    )
 }
 
 /// The name and help of a metric, and how to read it from a `T`. Counters end in `_total`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> f64);
 
-const POOL: [Metric<PoolReport>; 13] = [
+const POOL: [Metric<PoolReport>; 18] = [
     ("health", "0 if healthy, 1 if degraded, 2 if damaged", |pool| pool.health as u8 as f64),
     ("read_only", "1 if the pool takes no changes", |pool| pool.status.read_only.is_some().into()),
-    ("at_risk_bytes", "File data with no current copy on the slowest tier", |pool| pool.status.at_risk_bytes as f64),
-    ("metadata_lag_seconds", "Age of the slowest tier's copy of the metadata", |pool| pool.status.metadata_lag_s),
-    ("damaged_files", "Files known to have an unreadable range", |pool| pool.status.damaged_files.len() as f64),
-    ("repaired_blocks_total", "Blocks rewritten from another device", |pool| pool.status.repaired_blocks as f64),
+    ("at_risk_bytes", "File data with no current copy on the slowest tier", |pool| {
+        pool.status.at_risk_bytes as f64
+    }),
+    ("metadata_lag_seconds", "Age of the slowest tier's copy of the metadata", |pool| {
+        pool.status.metadata_lag_s
+    }),
+    ("damaged_files", "Files known to have an unreadable range", |pool| {
+        pool.status.damaged_files.len() as f64
+    }),
+    ("repaired_blocks_total", "Blocks rewritten from another device", |pool| {
+        pool.status.repaired_blocks as f64
+    }),
     ("checkpoints_total", "Checkpoints", |pool| pool.status.checkpoints as f64),
     ("moves_queued", "Proposals waiting for the mover", |pool| pool.status.moves.queued as f64),
     ("moves_total", "Proposals carried out", |pool| pool.status.moves.done as f64),
     ("moves_refused_total", "Proposals refused", |pool| pool.status.moves.refused as f64),
     ("promoted_bytes_total", "Bytes copied to a faster tier", |pool| pool.status.moves.promoted_bytes as f64),
-    ("demoted_bytes_total", "Bytes copied down or within a tier", |pool| pool.status.moves.demoted_bytes as f64),
+    ("demoted_bytes_total", "Bytes copied down or within a tier", |pool| {
+        pool.status.moves.demoted_bytes as f64
+    }),
+    ("cache_used_bytes", "What the page cache holds", |pool| pool.cache.used_bytes as f64),
+    ("cache_dirty_bytes", "What it has yet to write back", |pool| pool.cache.dirty_bytes as f64),
+    ("cache_hit_bytes_total", "Bytes read from the page cache", |pool| pool.cache.hit_bytes as f64),
+    ("cache_miss_bytes_total", "Bytes that it had to fetch", |pool| pool.cache.miss_bytes as f64),
+    ("log_records_total", "Records appended to the intent log", |pool| pool.cache.log_records as f64),
     ("quiet_hours", "1 while the mover rests", |pool| pool.quiet_hours.into()),
 ];
 
@@ -89,7 +106,9 @@ const DEVICE: [Metric<DeviceStatus>; 12] = [
     ("device_read_seconds_total", "Time spent on reads", |device| device.stats.read_time.as_secs_f64()),
     ("device_write_seconds_total", "Time spent on writes", |device| device.stats.write_time.as_secs_f64()),
     ("device_read_errors_total", "Reads that failed", |device| device.health.read_errors as f64),
-    ("device_checksum_errors_total", "Blocks that failed their checksum", |device| device.health.checksum_errors as f64),
+    ("device_checksum_errors_total", "Blocks that failed their checksum", |device| {
+        device.health.checksum_errors as f64
+    }),
 ];
 
 /// The report in Prometheus's text format.
@@ -106,9 +125,6 @@ pub(crate) fn render(report: &PoolReport) -> String {
         policy.gauges.iter().map(move |(name, value)| (labels(name), *value))
     });
     page.family("policy_gauge", "A policy's own figure", gauges);
-    let cache = report.cache.as_object().into_iter().flatten();
-    let cache = cache.filter_map(|(name, value)| Some((label(",name", name), value.as_f64()?)));
-    page.family("cache_figure", "A figure of the page cache", cache);
     page.text
 }
 

@@ -50,8 +50,7 @@ pub(super) const KERNEL_FLAGS: [(&str, &str, MountFlags); 8] = [
 ];
 
 /// Options that are meant for `mount` or systemd, or that ask for what is so anyway.
-const IGNORED: &str =
-    "defaults auto noauto nofail _netdev user nouser users owner group default_permissions lazytime nolazytime acl user_xattr";
+const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users owner group default_permissions lazytime nolazytime acl user_xattr";
 
 /// What `-o` asked for.
 #[derive(Clone, Debug)]
@@ -100,11 +99,13 @@ impl MountOptions {
     }
 
     fn apply(&mut self, option: &str) -> Result<()> {
-        let (name, value) = option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        let (name, value) =
+            option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
         if matches!(option, "noatime" | "relatime" | "strictatime") {
             self.flags.remove(MountFlags::NOATIME | MountFlags::STRICTATIME);
         }
-        if let Some(&(set, _, flag)) = KERNEL_FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&option))
+        if let Some(&(set, _, flag)) =
+            KERNEL_FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&option))
         {
             self.flags.set(flag, option == set);
             return Ok(());
@@ -124,7 +125,8 @@ impl MountOptions {
             ("metrics", address) => self.metrics = Some(metrics_address(address)?),
             ("threads", Some(count)) => {
                 let count = count.parse().ok().filter(|count| (2..=THREADS_MAX).contains(count));
-                self.fuse.threads = count.with_context(|| format!("write a number from 2 to {THREADS_MAX}"))?;
+                self.fuse.threads =
+                    count.with_context(|| format!("write a number from 2 to {THREADS_MAX}"))?;
             }
             ("log", Some(file)) => self.log_file = Some(std::path::absolute(file)?),
             ("log_level", Some(level)) => {
@@ -144,7 +146,8 @@ impl MountOptions {
 fn unknown(name: &str) -> String {
     let usages = HELP.lines().skip(1).filter_map(|line| line.strip_prefix("  ")?.split("  ").next());
     let usages = usages.flat_map(|usages| usages.split(", ")).filter(|usage| !usage.is_empty());
-    let distance = |usage: &str| strsim::damerau_levenshtein(usage.split(['=', '[']).next().unwrap_or(usage), name);
+    let distance =
+        |usage: &str| strsim::damerau_levenshtein(usage.split(['=', '[']).next().unwrap_or(usage), name);
     match usages.min_by_key(|usage| distance(usage)).filter(|usage| distance(usage) <= 2) {
         Some(usage) => format!("not understood; did you mean {usage}?"),
         None => "not understood; `loris mount --help` lists the options".to_owned(),
@@ -186,7 +189,8 @@ mod tests {
 
     #[test]
     fn an_fstab_line_is_understood_and_the_last_word_wins() {
-        let options = parse("defaults,rw,nofail,x-systemd.automount,nodev,noexec,exec,ro,cache=1.5g").unwrap();
+        let options =
+            parse("defaults,rw,nofail,x-systemd.automount,nodev,noexec,exec,ro,cache=1.5g").unwrap();
         assert_eq!(options.flags, MountFlags::RDONLY | MountFlags::NODEV);
         assert_eq!(options.cache_bytes, 3 << 29);
         assert_eq!(parse("noatime,strictatime").unwrap().flags, MountFlags::STRICTATIME);

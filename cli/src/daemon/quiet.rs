@@ -31,7 +31,8 @@ impl FromStr for QuietHours {
         let minute = |time: &str| {
             let (hours, minutes) = time.split_once(':').unwrap_or((time, "0"));
             let (hours, minutes) = (hours.parse::<u8>().ok()?, minutes.parse::<u8>().ok()?);
-            Some(u32::from(hours) * 60 + u32::from(minutes)).filter(|&sum| minutes < 60 && sum <= MINUTES_PER_DAY)
+            Some(u32::from(hours) * 60 + u32::from(minutes))
+                .filter(|&sum| minutes < 60 && sum <= MINUTES_PER_DAY)
         };
         let times = text.split_once('-').and_then(|(start, end)| Some((minute(start)?, minute(end)?)));
         let (start, end) = times.context("write two times of day, such as 22:00-06:30")?;

@@ -49,7 +49,9 @@ impl Tap {
 
     fn drain(&self, recorder: &mut Recorder<File>) -> std::io::Result<()> {
         let mut waiting = std::iter::from_fn(|| self.queue.pop()).take(QUEUE_REQUESTS_MAX);
-        waiting.try_for_each(|seen| recorder.record(seen.time, seen.file, seen.operation, seen.range, seen.file_bytes))
+        waiting.try_for_each(|seen| {
+            recorder.record(seen.time, seen.file, seen.operation, seen.range, seen.file_bytes)
+        })
     }
 }
 
@@ -82,7 +84,8 @@ impl Job<'_> {
             tracing::debug!("the recording may lack the last writes: {error}");
         }
         tap.drain(&mut recorder)?;
-        let recorded = Recorded { requests: recorder.requests(), dropped: tap.dropped.load(Ordering::Relaxed) };
+        let recorded =
+            Recorded { requests: recorder.requests(), dropped: tap.dropped.load(Ordering::Relaxed) };
         recorder.note_dropped(recorded.dropped);
         recorder.finish()?.sync_all()?;
         Ok(recorded)

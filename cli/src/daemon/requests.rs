@@ -37,7 +37,9 @@ impl Job<'_> {
                 to_value(super::health::report(self.daemon, stack, lost_files_max, hottest_max, watch)?)
             }
             Request::Locate { recursive } => to_value(self.locate(self.inode(file)?, recursive)?),
-            Request::Move { tier } => to_value(Moved::from(stack.move_to(self.inode(file)?, &tier, watch)?)),
+            Request::Move { tier } => {
+                to_value(Moved::from(stack.move_to(self.inode(file)?, &tier, watch)?))
+            }
             Request::Pin { tier } => to_value(Moved::from(stack.pin(self.inode(file)?, &tier, watch)?)),
             Request::Unpin => to_value(stack.unpin(self.inode(file)?, watch)?),
             Request::SetPolicy { spec } => to_value(stack.set(self.inode(file)?, Setting::Policy(spec))?),
@@ -52,7 +54,10 @@ impl Job<'_> {
                 Ok(())
             })?),
             Request::RemoveRule { number } => to_value(self.edit_rules(|rules| {
-                ensure!((1..=rules.len()).contains(&number), "there is no rule {number}: see `loris policy rule list`");
+                ensure!(
+                    (1..=rules.len()).contains(&number),
+                    "there is no rule {number}: see `loris policy rule list`"
+                );
                 rules.remove(number - 1);
                 Ok(())
             })?),
@@ -74,13 +79,18 @@ impl Job<'_> {
             }
             Request::DeleteVolume { name } => {
                 let parent = self.inode(file)?;
-                to_value(self.change_entry(parent, &name, |name| {
-                    Ok(stack.naming().delete_volume(parent, name)?)
-                })?)
+                to_value(
+                    self.change_entry(parent, &name, |name| {
+                        Ok(stack.naming().delete_volume(parent, name)?)
+                    })?,
+                )
             }
             Request::SetQuota { quota_bytes } => {
                 let top = self.inode(file)?;
-                ensure!(top == Inode::top(top.volume()), "that is not the top of a volume: see `loris volume list`");
+                ensure!(
+                    top == Inode::top(top.volume()),
+                    "that is not the top of a volume: see `loris volume list`"
+                );
                 to_value(stack.set_quota(top.volume(), quota_bytes)?)
             }
             Request::AddDevice { device, tier, rebalance, force } => {
@@ -101,15 +111,16 @@ impl Job<'_> {
     }
 
     fn locate(&self, inode: Inode, recursive: bool) -> Result<Whereabouts> {
-        let (files, mut location) = if recursive || self.stack.cache().stat(inode.file())?.file_type == FileType::Data {
-            let tree = self.stack.locate(inode, &mut self.watch())?;
-            (tree.files, tree.location)
-        } else {
-            let mut location = self.stack.pool().locate(inode.file())?;
-            location.bytes.values_mut().for_each(|bytes| *bytes = 0);
-            location.ranges.clear();
-            (0, location)
-        };
+        let (files, mut location) =
+            if recursive || self.stack.cache().stat(inode.file())?.file_type == FileType::Data {
+                let tree = self.stack.locate(inode, &mut self.watch())?;
+                (tree.files, tree.location)
+            } else {
+                let mut location = self.stack.pool().locate(inode.file())?;
+                location.bytes.values_mut().for_each(|bytes| *bytes = 0);
+                location.ranges.clear();
+                (0, location)
+            };
         location.heat = location.heat.filter(|heat| heat.is_finite());
         Ok(Whereabouts { files, tiers: self.stack.pool().tiers(), location })
     }
@@ -132,7 +143,12 @@ impl Job<'_> {
     }
 
     /// Changes a directory behind the kernel's back, durably, and has the kernel forget what it knew.
-    fn change_entry(&self, parent: Inode, name: &OsStr, change: impl FnOnce(&[u8]) -> Result<()>) -> Result<()> {
+    fn change_entry(
+        &self,
+        parent: Inode,
+        name: &OsStr,
+        change: impl FnOnce(&[u8]) -> Result<()>,
+    ) -> Result<()> {
         let changed = change(name.as_bytes());
         if let Err(error) = self.daemon.notifier.entry_changed(parent, name.as_bytes()) {
             tracing::debug!("the kernel had nothing to forget: {error}");

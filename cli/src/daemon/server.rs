@@ -97,7 +97,10 @@ fn authorise(role: Role, request: &Request, file: Option<&OwnedFd>) -> Result<()
         ensure!(allowed, "permission denied: only root and the user who mounted the pool may do this");
         let flags = rustix::fs::fcntl_getfl(file.context("the request names no file")?)?;
         let readable = [OFlags::RDONLY, OFlags::RDWR].contains(&(flags & OFlags::ACCMODE));
-        ensure!(readable && !flags.contains(OFlags::PATH), "permission denied: the file is not open for reading");
+        ensure!(
+            readable && !flags.contains(OFlags::PATH),
+            "permission denied: the file is not open for reading"
+        );
     }
     Ok(())
 }

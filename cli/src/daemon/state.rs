@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 use loris_interface::{Clock, FileId, Store, SystemClock};
-use loris_logical::plugin::Registry;
 use loris_naming::fuse::Notifier;
 use loris_stack::Stack;
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -29,7 +28,6 @@ pub(super) struct Daemon {
     /// Read-locked by whoever uses the stack, so that closing waits for them and then owns it.
     pub(super) stack: RwLock<Option<Stack>>,
     pub(super) clock: Arc<SystemClock>,
-    pub(super) registry: Registry,
     pub(super) options: MountOptions,
     pub(super) point: PathBuf,
     pub(super) number: MountNumber,
@@ -104,7 +102,8 @@ mod tests {
         let device = |tier, kind| NewDevice::new(Arc::new(MemoryDevice::new(tier, 64 << 20)), tier, kind);
         let devices = vec![device("ssd", DeviceKind::Ssd), device("hdd", DeviceKind::Hdd)];
         let options = Options::new(Arc::new(SystemClock::default()), crate::registry());
-        let stack = Stack::format(devices, loris_plugins::DEFAULT_POLICY, Default::default(), &options).unwrap();
+        let stack =
+            Stack::format(devices, loris_plugins::DEFAULT_POLICY, Default::default(), &options).unwrap();
         assert_eq!(halt_on_panic(&stack, |_| Ok(7)).unwrap(), 7);
         assert_eq!(stack.pool().status().read_only, None);
 

@@ -61,10 +61,16 @@ impl Candidate {
     pub(crate) fn vet(spec: &DeviceSpec, force: bool) -> Result<Self> {
         let (path, name) = (spec.path(), shown(spec.path()));
         if !path.try_exists().context(name.clone())? {
-            ensure!(spec.size_bytes.is_some(), "{name} does not exist; to make an image file, write {name}=SIZE");
+            ensure!(
+                spec.size_bytes.is_some(),
+                "{name} does not exist; to make an image file, write {name}=SIZE"
+            );
             return Ok(Self { spec: spec.clone(), existing: None });
         }
-        ensure!(spec.size_bytes.is_none() || path.is_file(), "{name} is not an image file: leave out the size");
+        ensure!(
+            spec.size_bytes.is_none() || path.is_file(),
+            "{name} is not an image file: leave out the size"
+        );
         if let Some(device) = loop_device_on(path) {
             bail!("{name} is in use by {}: name that, or detach it", shown(device));
         }
@@ -78,7 +84,7 @@ impl Candidate {
     /// A device in memory with the same name and size, to find every refusal before any is erased.
     pub(crate) fn stand_in(&self) -> Arc<dyn Device> {
         let size_bytes = self.spec.size_bytes.or(self.existing.as_ref().map(|device| device.size_bytes()));
-        Arc::new(MemoryDevice::new(&shown(self.spec.path()), size_bytes.unwrap_or(0)))
+        Arc::new(MemoryDevice::new(shown(self.spec.path()), size_bytes.unwrap_or(0)))
     }
 
     /// What the kernel takes it for. It cannot tell for an image.

@@ -81,7 +81,9 @@ pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> 
     });
     let absent: Vec<_> = absent.collect();
     if let (Some(first), false) = (absent.first(), search.degraded) {
-        bail!("{first}; check the path, or if that member is lost or missing, go on without it with `-o degraded`");
+        bail!(
+            "{first}; check the path, or if that member is lost or missing, go on without it with `-o degraded`"
+        );
     }
 
     let mut found = Found { pool, sightings: named };
@@ -122,7 +124,8 @@ fn split(source: &Path) -> Vec<PathBuf> {
     }
     let cuts = (0..bytes.len()).filter(|&index| bytes[index..].starts_with(b":/")).chain([bytes.len()]);
     let mut start = 0;
-    cuts.map(|end| std::ffi::OsStr::from_bytes(&bytes[std::mem::replace(&mut start, end + 1)..end]).into()).collect()
+    cuts.map(|end| std::ffi::OsStr::from_bytes(&bytes[std::mem::replace(&mut start, end + 1)..end]).into())
+        .collect()
 }
 
 fn pool_id(source: &Path) -> Option<PoolId> {
@@ -140,7 +143,8 @@ impl Found {
     /// folder those lead to the original, and the two must not be mixed.
     fn search(&mut self) -> Result<()> {
         let images = self.sightings.iter().filter(|sighting| sighting.path.is_file());
-        let mut folders: Vec<PathBuf> = images.filter_map(|image| Some(image.path.parent()?.into())).collect();
+        let mut folders: Vec<PathBuf> =
+            images.filter_map(|image| Some(image.path.parent()?.into())).collect();
         folders.dedup();
         // A member that was away knows an old list, so each find may add to what is wanted.
         loop {
@@ -163,7 +167,9 @@ impl Found {
 
     fn wanted(&self) -> BTreeMap<DeviceId, String> {
         let fellows = self.sightings.iter().flat_map(|sighting| sighting.fellows.iter().cloned());
-        fellows.filter(|(id, _)| !self.sightings.iter().any(|sighting| sighting.identity.device == *id)).collect()
+        fellows
+            .filter(|(id, _)| !self.sightings.iter().any(|sighting| sighting.identity.device == *id))
+            .collect()
     }
 
     /// Takes the wanted members among `paths`. Knowing no member yet, it takes any of the pool.
@@ -203,7 +209,9 @@ fn block_devices() -> impl Iterator<Item = PathBuf> {
     let entries = std::iter::once("/sys/class/block").flat_map(std::fs::read_dir).flatten().flatten();
     entries
         .filter(|entry| std::fs::read(entry.path().join("size")).is_ok_and(|sectors| sectors != b"0\n"))
-        .filter(|entry| entry.path().join("holders").read_dir().map_or(true, |mut holders| holders.next().is_none()))
+        .filter(|entry| {
+            entry.path().join("holders").read_dir().map_or(true, |mut holders| holders.next().is_none())
+        })
         .map(|entry| Path::new("/dev").join(entry.file_name().to_string_lossy().replace('!', "/")))
 }
 

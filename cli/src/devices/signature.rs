@@ -47,7 +47,8 @@ pub(super) fn contents(device: &dyn Device, any_data: bool) -> std::io::Result<O
     let mut tail = vec![0; size.min(128 << 10) as usize];
     device.read(0, &mut head)?;
     device.read(size - tail.len() as u64, &mut tail)?;
-    let at_start = SIGNATURES.iter().find(|(_, offset, magic)| head.get(*offset..offset + magic.len()) == Some(magic));
+    let at_start =
+        SIGNATURES.iter().find(|(_, offset, magic)| head.get(*offset..offset + magic.len()) == Some(magic));
     let at_end = tail.chunks(BLOCK_BYTES as usize).any(|block| block.starts_with(RAID_MEMBER.1));
     let unknown = any_data && head.iter().take(BLOCK_BYTES as usize).any(|&byte| byte != 0);
     Ok(at_start.map(|found| found.0).or(at_end.then_some(RAID_MEMBER.0)).or(unknown.then_some("data")))

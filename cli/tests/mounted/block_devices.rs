@@ -40,7 +40,10 @@ fn a_rotating_disk_given_as_an_ssd_is_noticed() {
         assert!(output.status.success(), "{output:?}");
         assert_eq!(String::from_utf8_lossy(&output.stderr).contains("rotating disk"), rotating);
     }
-    refuse(&mut pool.outside(&format!("format -f --ssd {}=32M --hdd hdd.img", disk.0)), &["leave out the size"]);
+    refuse(
+        &mut pool.outside(&format!("format -f --ssd {}=32M --hdd hdd.img", disk.0)),
+        &["leave out the size"],
+    );
 }
 
 #[test]

@@ -28,7 +28,8 @@ fn as_the_mount_helper_it_takes_the_usual_options() {
 #[test]
 fn a_read_only_mount_leaves_the_devices_as_they_were() {
     let Some(pool) = Pool::formatted("") else { return };
-    let changed = || ["ssd.img", "hdd.img"].map(|image| pool.beside(image).metadata().unwrap().modified().unwrap());
+    let changed =
+        || ["ssd.img", "hdd.img"].map(|image| pool.beside(image).metadata().unwrap().modified().unwrap());
     let before = changed();
     pool.mount("ro");
     pool.sh("ls -lR");
@@ -41,7 +42,8 @@ fn the_helper_of_fuse_can_run_it_with_a_list_of_members() {
     let Some(pool) = Pool::formatted("").filter(|_| is_root() && has("mount.fuse3")) else { return };
     symlink(LORIS, pool.beside("loris")).unwrap();
     let [ssd, hdd, point] = ["ssd.img", "hdd.img", "mnt"].map(|name| pool.beside(name).display().to_string());
-    let mut helper = pool.command("mount.fuse3", &format!("{ssd}:{hdd} {point} -o rw,noscan,log=log -t fuse.loris"));
+    let mut helper =
+        pool.command("mount.fuse3", &format!("{ssd}:{hdd} {point} -o rw,noscan,log=log -t fuse.loris"));
     succeed(helper.env("PATH", format!("{}:{}", pool.beside("").display(), std::env::var("PATH").unwrap())));
     assert_eq!(pool.json("status .")["health"], "healthy");
 }
@@ -54,6 +56,7 @@ fn man_pages_and_completions_cover_the_commands() {
     assert!(fs::read_to_string(pool.beside("man/loris-policy-rule-add.1")).unwrap().contains("video"));
     let script = succeed(&mut pool.outside("completions bash"));
     fs::write(pool.beside("completions"), script).unwrap();
-    let asked = "set +eu; source ../completions; COMP_WORDS=(loris redu); COMP_CWORD=1; _loris loris redu loris";
+    let asked =
+        "set +eu; source ../completions; COMP_WORDS=(loris redu); COMP_CWORD=1; _loris loris redu loris";
     assert_eq!(pool.sh(&format!("{asked}; echo \"${{COMPREPLY[@]}}\"")), "redundancy\n");
 }

@@ -28,7 +28,9 @@ fn a_flipped_bit_costs_one_file_which_status_scrub_and_check_report() {
 
 #[test]
 fn scrub_repairs_a_mirror() {
-    let Some(pool) = Pool::formatted_with("--ssd ssd.img=64M --hdd hdd.img=256M --redundancy mirror") else { return };
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=64M --hdd hdd.img=256M --redundancy mirror") else {
+        return;
+    };
     pool.mount("");
     let ledgers = Batch::write(&pool, "ledgers", 3, 50_000);
     pool.unmount();
@@ -55,7 +57,8 @@ fn without_its_ssd_the_pool_mounts_on_request_and_names_what_is_lost() {
     kept.verify(&pool);
     assert_eq!(lost.unreadable(&pool), [0, 1]);
     let status = pool.json("status .");
-    let mut named: Vec<_> = status["lost"]["paths"].as_array().unwrap().iter().map(|path| path.as_str().unwrap()).collect();
+    let mut named: Vec<_> =
+        status["lost"]["paths"].as_array().unwrap().iter().map(|path| path.as_str().unwrap()).collect();
     named.sort_unstable();
     assert_eq!(named, [0, 1].map(|index| lost.path(&pool, index).display().to_string()));
     assert_eq!(status["health"], "damaged");

@@ -11,7 +11,8 @@ fn members(pool: &Pool) -> Vec<(String, u64)> {
         let name = device["name"].as_str().unwrap().rsplit('/').next().unwrap();
         (name.to_owned(), device["used_bytes"].as_u64().unwrap())
     };
-    let mut members: Vec<_> = pool.json("status .")["devices"].as_array().unwrap().iter().map(member).collect();
+    let mut members: Vec<_> =
+        pool.json("status .")["devices"].as_array().unwrap().iter().map(member).collect();
     members.sort();
     members
 }

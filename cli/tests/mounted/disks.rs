@@ -27,7 +27,10 @@ impl Batch {
     }
 
     pub(crate) fn contents(&self, index: u64) -> Vec<u8> {
-        noise(self.name.bytes().fold(index, |seed, byte| seed.wrapping_mul(257).wrapping_add(byte.into())), self.file_bytes)
+        noise(
+            self.name.bytes().fold(index, |seed, byte| seed.wrapping_mul(257).wrapping_add(byte.into())),
+            self.file_bytes,
+        )
     }
 
     /// The files that give EIO. Any other error, or a wrong byte, fails the test.

@@ -101,7 +101,8 @@ fn stores_to_a_mapping_during_moves_are_kept() {
     // SAFETY: the mapping is new, only this block uses it, and each store lies within it.
     unsafe {
         let protection = ProtFlags::READ | ProtFlags::WRITE;
-        let mapping = rustix::mm::mmap(std::ptr::null_mut(), length, protection, MapFlags::SHARED, file, 0).unwrap();
+        let mapping =
+            rustix::mm::mmap(std::ptr::null_mut(), length, protection, MapFlags::SHARED, file, 0).unwrap();
         during_moves(&pool, "pieces", |count| {
             let offset = count as usize * 123_457 % length;
             expected[offset] = !expected[offset];

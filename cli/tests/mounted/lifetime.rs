@@ -63,7 +63,8 @@ fn after_a_kill_the_same_mount_command_works() {
 fn plain_umount_loses_nothing_and_the_next_mount_waits_for_the_daemon() {
     let Some(pool) = Pool::mounted("") else { return };
     let unsynced = Batch::write(&pool, "unsynced", 20, MIB);
-    let (program, line) = if rustix::process::geteuid().is_root() { ("umount", "mnt") } else { ("fusermount3", "-u mnt") };
+    let (program, line) =
+        if rustix::process::geteuid().is_root() { ("umount", "mnt") } else { ("fusermount3", "-u mnt") };
     eventually("it unmounts", || pool.command(program, line).status().unwrap().success());
     pool.mount("");
     unsynced.verify(&pool);

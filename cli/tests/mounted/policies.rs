@@ -81,7 +81,9 @@ fn reading_moves_a_file_up_or_copies_it_as_the_policy_says() {
 
 #[test]
 fn cold_files_make_room_for_new_ones() {
-    let Some(pool) = Pool::formatted_with("--ssd ssd.img=32M --hdd hdd.img=256M --policy cold-dst") else { return };
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=32M --hdd hdd.img=256M --policy cold-dst") else {
+        return;
+    };
     pool.mount("cache=4M");
     let old = small_files(&pool, "old");
     assert_eq!(pool.placed("old"), [BATCH_BYTES, 0]);

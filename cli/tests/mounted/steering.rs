@@ -16,7 +16,10 @@ fn a_move_takes_a_whole_tree_and_where_shows_it() {
     assert_eq!(pool.json("move top --to hdd"), serde_json::json!({"files": 3, "copied_bytes": 3 * MIB}));
     assert_eq!(pool.placed("top"), [0, 3 * MIB]);
     let shown = pool.ok("where top/below/1");
-    assert!(["hdd.img", "1.0 MiB", "ssd-only", "last move"].iter().all(|word| shown.contains(word)), "{shown}");
+    assert!(
+        ["hdd.img", "1.0 MiB", "ssd-only", "last move"].iter().all(|word| shown.contains(word)),
+        "{shown}"
+    );
     refuse(&mut pool.inside("move top --to tape"), &["tape", "ssd", "hdd"]);
     refuse(&mut pool.inside("move absent --to hdd"), &["absent", "No such file"]);
     files.verify(&pool);
@@ -29,7 +32,9 @@ fn pages_that_the_kernel_still_holds_are_counted_and_moved() {
     let mut writer = pool.command("tee", "mnt/dir/open");
     let mut writer = Process(writer.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
     writer.0.stdin.as_mut().unwrap().write_all(&vec![1; 20 * MIB as usize]).unwrap();
-    eventually("it is written", || pool.path("dir/open").metadata().is_ok_and(|found| found.len() == 20 * MIB));
+    eventually("it is written", || {
+        pool.path("dir/open").metadata().is_ok_and(|found| found.len() == 20 * MIB)
+    });
     pool.ok("move dir --to hdd");
     assert_eq!(pool.placed("dir"), [0, 20 * MIB]);
 }
@@ -51,7 +56,9 @@ fn a_pin_is_inherited_kept_and_lifted() {
 
 #[test]
 fn a_pin_that_cannot_fit_is_refused_with_the_numbers() {
-    let Some(pool) = Pool::formatted_with("--ssd ssd.img=32M --hdd hdd.img=256M --policy hdd-only") else { return };
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=32M --hdd hdd.img=256M --policy hdd-only") else {
+        return;
+    };
     pool.mount("");
     Batch::write(&pool, "large", 1, 40 * MIB);
     refuse(&mut pool.inside("pin large --to ssd"), &["40.0 MiB", "room for"]);

@@ -15,7 +15,14 @@ fn an_ordinary_user_runs_a_pool_of_their_own() {
     refuse(pool.as_nobody(up).env("PATH", "/absent"), &["fusermount3", "install fuse3"]);
     succeed(&mut pool.as_nobody(up));
     succeed(pool.command("sh", "-c").arg("seq 9999 >mnt/file").uid(NOBODY).gid(NOBODY));
-    for line in ["move mnt/file --to hdd", "volume create mnt/volume", "status mnt", "umount mnt", "check ssd.img", up] {
+    for line in [
+        "move mnt/file --to hdd",
+        "volume create mnt/volume",
+        "status mnt",
+        "umount mnt",
+        "check ssd.img",
+        up,
+    ] {
         succeed(&mut pool.as_nobody(line));
     }
     // Root cannot look into the mount, and can still watch it and end it.
@@ -28,7 +35,8 @@ fn another_user_may_ask_only_where_readable_files_are() {
     let Some(pool) = Pool::mounted("hdd-only").filter(|_| is_root()) else { return };
     pool.sh("mkdir -p dir/open dir/closed; head -c 8K /dev/zero | tee dir/open/a dir/closed/b >dir/secret
              ln dir/open/a dir/again; mkfifo dir/pipe; chmod -R a+rX .; chmod 700 dir/closed; chmod 602 dir/secret");
-    let found: serde_json::Value = serde_json::from_str(&succeed(&mut pool.as_nobody("where --json mnt/dir"))).unwrap();
+    let found: serde_json::Value =
+        serde_json::from_str(&succeed(&mut pool.as_nobody("where --json mnt/dir"))).unwrap();
     assert_eq!((&found["files"], &found["bytes"]["hdd"]), (&1.into(), &8192.into()));
     assert_eq!(pool.placed("dir"), [0, 3 * 8192]);
     for line in ["where mnt/dir/secret", "where mnt/dir/closed", "where mnt/dir/closed/b"] {

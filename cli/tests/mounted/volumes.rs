@@ -7,7 +7,12 @@ use crate::disks::Batch;
 use crate::fixture::{MIB, Pool, eventually, refuse};
 
 fn used_bytes(pool: &Pool) -> u64 {
-    pool.json("status .")["tiers"].as_array().unwrap().iter().map(|tier| tier["used_bytes"].as_u64().unwrap()).sum()
+    pool.json("status .")["tiers"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|tier| tier["used_bytes"].as_u64().unwrap())
+        .sum()
 }
 
 #[test]

@@ -15,7 +15,8 @@ struct Terminal<'a>(&'a Pool);
 
 impl<'a> Terminal<'a> {
     fn run(pool: &'a Pool, line: &str) -> Self {
-        let script = format!("echo before; {LORIS} {line}; echo exit $?; stty -a | grep -o -- '-*icanon'; read line");
+        let script =
+            format!("echo before; {LORIS} {line}; echo exit $?; stty -a | grep -o -- '-*icanon'; read line");
         succeed(pool.command("tmux", "-S tmux -f /dev/null new-session -d -x 100 -y 20 sh -c").arg(script));
         Self(pool)
     }
@@ -51,7 +52,9 @@ fn top_shows_the_hottest_file_and_gives_the_terminal_back() {
     files.verify(&pool);
     assert!(!terminal.await_text("popular/0").contains("before"));
     terminal.tmux("resize-window -x 30 -y 4");
-    eventually("it fits the small window", || terminal.tmux("capture-pane -p").starts_with(&pool.root().to_str().unwrap()[..9]));
+    eventually("it fits the small window", || {
+        terminal.tmux("capture-pane -p").starts_with(&pool.root().to_str().unwrap()[..9])
+    });
     terminal.tmux("send-keys q");
     assert!(terminal.await_text("icanon").starts_with("before\nexit 0\nicanon"));
 
@@ -108,9 +111,15 @@ fn a_recording_holds_the_requests_and_no_names() {
     recorder.signal(Signal::INT);
     assert!(recorder.wait().success());
 
-    let requests: Vec<_> = Trace::open(&pool.beside("trace"), &Format::Detect).unwrap().map(Result::unwrap).collect();
-    let bytes = |operation| requests.iter().filter(|one| one.operation == operation).map(|one| one.length).sum::<u64>();
+    let requests: Vec<_> =
+        Trace::open(&pool.beside("trace"), &Format::Detect).unwrap().map(Result::unwrap).collect();
+    let bytes = |operation| {
+        requests.iter().filter(|one| one.operation == operation).map(|one| one.length).sum::<u64>()
+    };
     assert_eq!([Operation::Read, Operation::Write].map(bytes), [2 * MIB, MIB]);
     assert!(!String::from_utf8_lossy(&std::fs::read(pool.beside("trace")).unwrap()).contains("confidential"));
-    assert_eq!(pool.json("record . -o ../idle --duration 0s"), serde_json::json!({"requests": 0, "dropped": 0}));
+    assert_eq!(
+        pool.json("record . -o ../idle --duration 0s"),
+        serde_json::json!({"requests": 0, "dropped": 0})
+    );
 }

@@ -211,3 +211,21 @@ impl Queue {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+
+    use super::*;
+
+    #[test]
+    fn a_queued_write_that_fails_fails_every_later_flush_and_write() {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        let (read_only, queue) = (Handle::new(File::open(&image).unwrap(), false).unwrap(), Queue::default());
+        queue.submit(0, &[1; crate::BLOCK]).unwrap();
+        queue.close();
+        queue.serve(&read_only);
+        assert!(queue.flush(&read_only).is_err() && queue.flush(&read_only).is_err());
+        assert!(queue.submit(0, &[1; crate::BLOCK]).is_err() && queue.is_flushed().is_err());
+    }
+}

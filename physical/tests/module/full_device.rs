@@ -117,3 +117,24 @@ fn no_mix_of_changes_at_the_brim_keeps_a_checkpoint_from_its_space() {
     assert_eq!(contents(&*module, file(end + 1)), sliced);
     assert_sound(&*module);
 }
+
+#[test]
+fn space_freed_in_any_group_of_the_bitmap_is_found_again_after_a_remount() {
+    let (device, module) = fresh(300 * MIB, DeviceKind::Hdd);
+    let zeros = vec![0; 3 << 20];
+    let fill = |module: &dyn Module, first: u64| {
+        let fits = |&number: &u64| {
+            !is_refused(module.create(file(number), &NewFile::new(FileType::Data)))
+                && !is_refused(module.write(file(number), 0, &zeros))
+        };
+        (first..).take_while(fits).count() as u64
+    };
+    let files = fill(&*module, 0);
+    checkpoint(&*module);
+    let doomed = (0..files).step_by(4);
+    doomed.clone().for_each(|number| module.delete(file(number)).unwrap());
+    checkpoint(&*module);
+    let module = reopen(&device);
+    assert_eq!(fill(&*module, 1000), doomed.count() as u64);
+    assert_sound(&*module);
+}

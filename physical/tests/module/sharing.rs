@@ -78,7 +78,7 @@ fn a_huge_file_or_volume_is_freed_in_bounded_steps_that_survive_a_remount() {
 }
 
 #[test]
-#[ignore = "takes about a minute and a gibibyte"]
+#[ignore = "takes half a minute of CPU"]
 fn five_million_files_open_and_clone_with_a_few_reads() {
     let (device, module) = fresh(4096 * MIB, DeviceKind::Ssd);
     for number in 0..5_000_000 {

@@ -171,7 +171,7 @@ impl Stack {
                 }
                 Err(PoolError::Files(Error::NoSpace)) if retries < RETRIES_MAX => {
                     retries += 1;
-                    self.seek_room()?;
+                    let _ = self.seek_room()?;
                 }
                 Err(PoolError::Files(Error::NoSpace)) => {
                     let place =

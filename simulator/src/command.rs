@@ -1,0 +1,182 @@
+//! What an administrator, the passing of time and bad luck do to a pool.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use loris_interface::{Error, Progress};
+use loris_logical::{PoolError, Rule, Setting};
+use loris_naming::{Inode, NamingError};
+use loris_stack::{Advance, Background, StackError, unwatched};
+
+use crate::simulation::{Outcome, Simulation};
+use crate::{Fault, Operation};
+
+/// How often a mount's idle threads look for work.
+const TICK: Duration = Duration::from_millis(250);
+/// What no one has synced is durable after this long.
+const DIRTY_AGE_MAX: Duration = Duration::from_secs(5);
+/// The steps of other work in a tick. Few, so that moves are still in flight afterwards.
+const STEPS_PER_TICK: u32 = 4;
+const WRITE_BACK_STEPS_MAX: u32 = 10_000;
+
+/// Anything that happens in a simulation. None but [`Command::Client`] and
+/// [`Command::Crash`] may change what clients see.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant documents its fields")]
+pub enum Command {
+    /// A client's call.
+    Client(Operation),
+    /// So many steps of one kind of background work.
+    Step(Background, u32),
+    /// Time passes, with background work.
+    Wait(Duration),
+    /// The cache forgets what is clean.
+    DropCache,
+    /// Everything is read and compared with the model.
+    Compare,
+    /// A clean unmount, and a mount with the devices in another order.
+    Remount,
+    /// The power fails, or only the process dies, and the run goes on from what is recovered.
+    Crash,
+    /// The tree at `path` is moved to `tier`.
+    Move { path: String, tier: String },
+    /// The tree at `path` is pinned to `tier`.
+    Pin { path: String, tier: String },
+    /// The tree at this path is unpinned.
+    Unpin(String),
+    /// `setting` is set on `path`.
+    Set { path: String, setting: Setting },
+    /// The volume of `path` gets a quota of `bytes`.
+    Quota { path: String, bytes: Option<u64> },
+    /// The rules are replaced.
+    Rules(Vec<Rule>),
+    /// A scrub, which must find nothing that it cannot repair.
+    Scrub,
+    /// Conversions and changes of devices run to their end.
+    Sweep,
+    /// A device of `size_bytes` joins `tier`. Like the next two, this leaves the rest to the sweep.
+    AddDevice { tier: String, size_bytes: u64, rebalance: bool },
+    /// This device starts to leave.
+    RemoveDevice(String),
+    /// A device of `size_bytes` starts to take the place of `old`.
+    ReplaceDevice { old: String, size_bytes: u64 },
+    /// This device dies while the pool is mounted.
+    Kill(String),
+    /// A remount, degraded, without these devices.
+    Unplug(Vec<String>),
+    /// A remount with every device, all of them working again.
+    Replug,
+}
+
+impl From<Operation> for Command {
+    fn from(operation: Operation) -> Self {
+        Self::Client(operation)
+    }
+}
+
+impl Simulation {
+    pub(crate) fn obey(&mut self, command: &Command) -> Result<Outcome, String> {
+        match command {
+            Command::Client(operation) => return self.serve(operation),
+            Command::Step(work, steps) => self.work(*work, *steps),
+            Command::Wait(time) => self.wait(*time)?,
+            Command::DropCache => self.stack.cache().drop_clean(),
+            Command::Compare => self.compare()?,
+            Command::Remount => self.remount(|_| {})?,
+            Command::Crash => self.crash()?,
+            Command::Kill(name) => {
+                self.rack.device(name).ok_or("there is no such device")?.inject(Fault::Dead);
+                self.dead.push(name.clone());
+            }
+            Command::Unplug(names) => {
+                self.remount(|simulation| simulation.unplugged.extend_from_slice(names))?
+            }
+            Command::Replug => self.remount(|simulation| {
+                simulation.rack.devices().iter().for_each(|device| device.heal());
+                (simulation.unplugged, simulation.dead) = Default::default();
+            })?,
+            _ => return self.administer(command),
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn work(&self, work: Background, steps: u32) {
+        let _ = (0..steps).all(|_| self.stack.step(work) == Progress::Worked);
+    }
+
+    fn wait(&mut self, time: Duration) -> Result<(), String> {
+        let clock = self.setup.options.clock.clone();
+        for _ in 0..time.as_nanos().div_ceil(TICK.as_nanos()) {
+            clock.sleep(TICK);
+            for work in Background::ALL {
+                self.work(
+                    work,
+                    if work == Background::WriteBack { WRITE_BACK_STEPS_MAX } else { STEPS_PER_TICK },
+                );
+            }
+            self.examine_cuts()?;
+            if let Some(old) = clock.now().checked_sub(DIRTY_AGE_MAX) {
+                self.history.promise_until(old);
+            }
+        }
+        Ok(())
+    }
+
+    fn administer(&mut self, command: &Command) -> Result<Outcome, String> {
+        let outcome = self.call_stack(command);
+        self.examine_cuts()?;
+        match outcome {
+            Ok(None) | Err(StackError::Cancelled) => {
+                self.history.promise_all();
+                Ok(Outcome::Done)
+            }
+            Ok(Some(complaint)) => Err(complaint),
+            Err(
+                error @ (StackError::PinWouldNotFit { .. }
+                | StackError::Full { .. }
+                | StackError::Pool(
+                    PoolError::TooFewDevices { .. }
+                    | PoolError::WouldNotFit { .. }
+                    | PoolError::Pinned
+                    | PoolError::Invalid(_)
+                    | PoolError::Files(Error::Snapshot(_) | Error::NoSpace),
+                )
+                | StackError::Naming(NamingError::Storage(Error::Snapshot(_)))),
+            ) => Ok(Outcome::Refused(error.to_string())),
+            Err(error) => Err(format!("it failed: {error}")),
+        }
+    }
+
+    /// Returns a complaint if the call succeeded with a result that is wrong.
+    fn call_stack(&self, command: &Command) -> Result<Option<String>, StackError> {
+        let stack = &self.stack;
+        let inode = |path: &str| -> Result<Inode, StackError> { Ok(stack.naming().resolve(path)?) };
+        let leave = &mut |_: Advance| ControlFlow::Break(());
+        match command {
+            Command::Move { path, tier } => _ = stack.move_to(inode(path)?, tier, &mut unwatched)?,
+            Command::Pin { path, tier } => _ = stack.pin(inode(path)?, tier, &mut unwatched)?,
+            Command::Unpin(path) => stack.unpin(inode(path)?, &mut unwatched)?,
+            Command::Set { path, setting } => stack.set(inode(path)?, setting.clone())?,
+            Command::Quota { path, bytes } => stack.set_quota(inode(path)?.volume(), *bytes)?,
+            Command::Rules(rules) => stack.set_rules(rules.clone())?,
+            Command::Scrub => {
+                let report = stack.scrub(None, &mut unwatched)?;
+                let sound = report.damaged_files.is_empty() && report.problems.is_empty();
+                return Ok((!sound).then(|| format!("the scrub found damage: {report:?}")));
+            }
+            Command::Sweep => stack.wait_for_sweep(&mut unwatched)?,
+            Command::AddDevice { tier, size_bytes, rebalance } => {
+                stack.add_device(self.setup.new_device(&self.rack, tier, *size_bytes), *rebalance, leave)?;
+            }
+            Command::RemoveDevice(name) => stack.remove_device(stack.device_id(name)?, leave)?,
+            Command::ReplaceDevice { old, size_bytes } => {
+                let tier = old.trim_end_matches(|letter: char| letter.is_ascii_digit());
+                let new = self.setup.new_device(&self.rack, tier, *size_bytes).device;
+                stack.replace_device(stack.device_id(old)?, new, leave)?;
+            }
+            _ => unreachable!("`obey` carries out the rest itself"),
+        }
+        Ok(None)
+    }
+}

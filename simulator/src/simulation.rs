@@ -1,0 +1,259 @@
+//! The real stack and the reference model, in step.
+
+use std::ops::AddAssign;
+use std::time::Duration;
+
+use loris_naming::{Inode, NamingError};
+use loris_stack::Stack;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+use rustix::io::Errno;
+
+use crate::client::{Reply, perform};
+use crate::model::{History, Tree, split};
+use crate::observe::observe;
+use crate::{Command, Cuts, Operation, Rack, Setup};
+
+const COMMAND_TIME: Duration = Duration::from_millis(1);
+/// `ENOSPC` is believed if `statfs` shows no more than this beyond what the operation may take.
+const SPACE_DOUBT_BYTES: u64 = 2 << 20;
+
+/// What became of a command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It was carried out.
+    Done,
+    /// It was refused with this message, as it should have been or for want of room.
+    Refused(String),
+    /// It was not tried, since it names files that do not exist.
+    Skipped,
+}
+
+/// What a simulation has covered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tally {
+    /// Commands carried out or rightly refused.
+    pub commands: u64,
+    /// Operations refused for want of space or quota.
+    pub out_of_space: u64,
+    /// Crashes from which the pool was recovered and examined.
+    pub cuts: u64,
+    /// Those of them that fell within the recovery from another.
+    pub cuts_in_recovery: u64,
+    /// Proposals that the mover carried out.
+    pub moves: u64,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.commands += other.commands;
+        self.out_of_space += other.out_of_space;
+        self.cuts += other.cuts;
+        self.cuts_in_recovery += other.cuts_in_recovery;
+        self.moves += other.moves;
+    }
+}
+
+/// A pool on simulated devices, with every reply checked against the reference model and every
+/// recorded cut recovered and examined. An `Err` from any call says how the pool was wrong.
+pub struct Simulation {
+    pub(crate) setup: Setup,
+    pub(crate) rack: Rack,
+    pub(crate) stack: Stack,
+    pub(crate) history: History,
+    pub(crate) cuts: Cuts,
+    /// Decides the outcome of cuts and nothing else, so that a run is the same however often it is cut.
+    pub(crate) cut_random: ChaCha8Rng,
+    pub(crate) mount_random: ChaCha8Rng,
+    pub(crate) unplugged: Vec<String>,
+    pub(crate) dead: Vec<String>,
+    pub(crate) tally: Tally,
+}
+
+impl Simulation {
+    /// Formats a pool. No cuts are made until [`Self::cut`] asks for them.
+    pub fn new(setup: Setup) -> Result<Self, String> {
+        let (rack, stack) = setup.format().map_err(|error| format!("formatting failed: {error}"))?;
+        let mut tree = Tree::new();
+        tree.node_mut(Tree::TOP).inode = Some(Inode::ROOT.0);
+        Ok(Self {
+            rack,
+            stack,
+            history: History::new(tree),
+            cuts: Cuts::None,
+            cut_random: ChaCha8Rng::seed_from_u64(setup.options.seed ^ 1 << 63),
+            mount_random: ChaCha8Rng::seed_from_u64(setup.options.seed ^ 1 << 62),
+            unplugged: Vec::new(),
+            dead: Vec::new(),
+            tally: Tally::default(),
+            setup,
+        })
+    }
+
+    /// The pool as it is mounted now. The model does not learn of changes made through this.
+    pub fn stack(&self) -> &Stack {
+        &self.stack
+    }
+
+    /// Its devices.
+    pub fn rack(&self) -> &Rack {
+        &self.rack
+    }
+
+    /// What has been covered so far.
+    pub fn tally(&self) -> Tally {
+        Tally { moves: self.tally.moves + self.stack.pool().status().moves.done, ..self.tally }
+    }
+
+    /// Sets where the power is cut from now on. Unless that is nowhere, it is also cut right after
+    /// each promise of durability.
+    pub fn cut(&mut self, cuts: Cuts) {
+        self.cuts = cuts;
+        self.rack.record(cuts);
+    }
+
+    /// Carries out one command.
+    pub fn step(&mut self, command: impl Into<Command>) -> Result<Outcome, String> {
+        let command = command.into();
+        self.setup.options.clock.sleep(COMMAND_TIME);
+        let mut attempt = || {
+            let outcome = self.obey(&command)?;
+            self.examine_cuts()?;
+            let promises =
+                matches!(command, Command::Wait(_) | Command::Client(Operation::Fsync(_) | Operation::Sync));
+            if promises && outcome == Outcome::Done && self.cuts != Cuts::None {
+                self.examine_flushed()?;
+            }
+            self.tally.commands += u64::from(outcome != Outcome::Skipped);
+            Ok(outcome)
+        };
+        attempt().map_err(|complaint: String| format!("{command:?}: {complaint}"))
+    }
+
+    /// Carries out commands, none of which may be refused.
+    pub fn run(&mut self, commands: impl IntoIterator<Item = impl Into<Command>>) -> Result<(), String> {
+        commands.into_iter().map(Into::into).try_for_each(|command| match self.step(command.clone())? {
+            Outcome::Done => Ok(()),
+            other => Err(format!("{command:?}: {other:?}")),
+        })
+    }
+
+    /// Compares everything with the model, before and after a remount, and checks the pool.
+    pub fn finish(&mut self) -> Result<Tally, String> {
+        self.run([Command::Compare, Command::Remount, Command::Compare])?;
+        self.rack.record(Cuts::None);
+        crate::recovery::audit(&self.stack, self.history.current())?;
+        self.rack.record(self.cuts);
+        Ok(self.tally())
+    }
+
+    pub(crate) fn compare(&self) -> Result<(), String> {
+        History::new(self.history.current().clone()).explain(&observe(self.stack.naming())?).map(drop)
+    }
+
+    pub(crate) fn serve(&mut self, operation: &Operation) -> Result<Outcome, String> {
+        let before = self.history.current();
+        if !before.admits(operation) {
+            return Ok(Outcome::Skipped);
+        }
+        let objections = before.objections(operation);
+        let reply = match perform(self.stack.naming(), before, operation) {
+            Ok(_) if !objections.is_empty() => {
+                return Err(format!("it succeeded in spite of {objections:?}"));
+            }
+            Ok(reply) => reply,
+            Err(error) => return self.judge_refusal(operation, &error, &objections),
+        };
+        let mut after = before.clone();
+        after.apply(operation);
+        self.judge_reply(operation, reply, &mut after)?;
+        let needed = before.contents_needed_by(operation);
+        if !matches!(operation, Operation::Read { .. } | Operation::Fsync(_) | Operation::Sync) {
+            self.history.push(after, self.setup.options.clock.now());
+        }
+        needed.into_iter().for_each(|file| self.history.order_after_contents(file));
+        // Cuts made during the call precede its promise.
+        self.examine_cuts()?;
+        match operation {
+            Operation::Fsync(path) => self.history.promise(self.history.current().id(path)),
+            Operation::Sync => self.history.promise_all(),
+            _ => {}
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn judge_refusal(
+        &mut self,
+        operation: &Operation,
+        error: &NamingError,
+        objections: &[Errno],
+    ) -> Result<Outcome, String> {
+        let errno = Errno::from_raw_os_error(error.errno());
+        if objections.contains(&errno) {
+            return Ok(Outcome::Refused(error.to_string()));
+        }
+        let needs_no_room = matches!(
+            operation,
+            Operation::Unlink(_)
+                | Operation::RemoveDirectory(_)
+                | Operation::DeleteVolume(_)
+                | Operation::Read { .. }
+                | Operation::Fsync(_)
+                | Operation::Sync
+        );
+        if needs_no_room || ![Errno::NOSPC, Errno::DQUOT].contains(&errno) {
+            return Err(format!("it failed with \"{error}\" where {objections:?} was expected"));
+        }
+        let (existing, named) = operation.paths();
+        let place = named.map(|path| split(path).0).or(existing.last().copied()).unwrap_or_default();
+        let inode = Inode(self.history.current().at(place).inode.unwrap_or_default());
+        let available = self.stack.naming().statfs(inode).map_err(|error| error.to_string())?.available_bytes;
+        if available > 4 * operation.bytes() + SPACE_DOUBT_BYTES {
+            return Err(format!("it failed with \"{error}\" though {available} bytes are available"));
+        }
+        self.tally.out_of_space += 1;
+        Ok(Outcome::Refused(error.to_string()))
+    }
+
+    /// Checks what an operation returned, and notes the inodes of the files that it made.
+    fn judge_reply(&self, operation: &Operation, reply: Reply, after: &mut Tree) -> Result<(), String> {
+        let expected = |path: &str, offset: &u64, length: &u64| {
+            self.history
+                .current()
+                .at(path)
+                .contents()
+                .map(|file| file.read(*offset, *length))
+                .unwrap_or_default()
+        };
+        match (operation, reply) {
+            (Operation::Read { path, offset, length }, Reply::Data(data)) => {
+                let expected = expected(path, offset, length);
+                if data != expected {
+                    let alike =
+                        data.iter().zip(&expected).take_while(|(found, expected)| found == expected).count();
+                    let (count, wanted) = (data.len(), expected.len());
+                    return Err(format!("it returned {count} of {wanted} bytes, and only {alike} are right"));
+                }
+            }
+            (Operation::CopyRange { from, from_offset, length, .. }, Reply::Copied(count))
+                if count != expected(from, from_offset, length).len() as u64 =>
+            {
+                return Err(format!("it copied {count} bytes"));
+            }
+            (_, Reply::Opened(inode)) => after.node_mut(after.id(Operation::HELD)).inode = Some(inode.0),
+            _ => {}
+        }
+        if after.nodes.values().any(|node| node.inode.is_none()) {
+            for (path, id) in after.paths() {
+                if after.nodes[&id].inode.is_none() {
+                    let inode =
+                        self.stack.naming().resolve(&path).map_err(|error| format!("/{path}: {error}"))?;
+                    after.node_mut(id).inode = Some(inode.0);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,19 @@
+//! The whole stack on simulated devices, one scenario to a module.
+
+#![allow(clippy::unwrap_used, reason = "a test's helpers may fail as a test does")]
+
+mod corruption;
+mod degraded;
+mod durability;
+mod full_pool;
+mod hardware;
+mod membership;
+mod missing_flush;
+mod planted_damage;
+mod plugins;
+mod redundancy;
+mod scene;
+mod seeded_runs;
+mod steering;
+mod threads;
+mod volumes;

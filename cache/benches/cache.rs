@@ -47,7 +47,7 @@ fn requests(criterion: &mut Criterion) {
     for (fit, file_bytes) in [("that fits", FITS_BYTES), ("too large", EXCEEDS_BYTES)] {
         let scattered = |round| Random::new(round).below(file_bytes / 4096) * 4096;
         let sequential = |round: u64| (round << 20) % file_bytes;
-        let patterns: [(&str, usize, &dyn Fn(u64) -> u64); 2] =
+        let patterns: [(&str, usize, &dyn Fn(_) -> _); 2] =
             [("random 4 KiB", 4096, &scattered), ("sequential 1 MiB", 1 << 20, &sequential)];
         for (pattern, request_bytes, offset) in patterns {
             let sizes = (file_bytes, request_bytes);

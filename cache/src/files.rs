@@ -134,18 +134,12 @@ impl Files for Cache {
         self.store.attribute_keys(file, prefix)
     }
 
-    fn clone_range(
-        &self,
-        source: FileId,
-        range: Range<u64>,
-        target: FileId,
-        target_offset: u64,
-    ) -> Result<()> {
+    fn clone_range(&self, source: FileId, range: Range<u64>, target: FileId, offset: u64) -> Result<()> {
         self.within(Intent::Update(target), || {
             self.write_back(source)?;
             self.write_back(target)?;
             self.change(Intent::Update(target), target, |slot| {
-                let outcome = self.store.clone_range(source, range, target, target_offset);
+                let outcome = self.store.clone_range(source, range, target, offset);
                 // Any other failure may have come part of the way.
                 if !matches!(outcome, Err(Error::Invalid(_) | Error::NoFile(_) | Error::TooLarge { .. })) {
                     let stat = self.store.stat(target).ok();

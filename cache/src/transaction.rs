@@ -80,9 +80,11 @@ impl Cache {
         self.check_outside_transaction()?;
         self.check_running()?;
         // All that may be slow comes before the gate, where it holds up no one else.
-        self.throttle()?;
-        if let Intent::Remove(volume) = intent {
-            self.spare_the_reserve(volume)?;
+        match intent {
+            Intent::Write(file, _) => self.throttle(Some(file))?,
+            Intent::Add(..) => self.throttle(None)?,
+            Intent::Remove(volume) => self.throttle(None).and_then(|()| self.spare_the_reserve(volume))?,
+            _ => {}
         }
         if self.store.urgency() == Urgency::Now {
             self.checkpoint()?;

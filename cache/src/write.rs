@@ -34,7 +34,7 @@ impl Cache {
         })?;
         if length(&range) > 2 * EXTENT_BYTES {
             // The data is accepted: should this fail, the next sync says so.
-            let _ = self.throttle();
+            let _ = self.throttle(Some(file));
         }
         self.table.evict();
         Ok(())

@@ -35,8 +35,20 @@ impl Cache {
     }
 
     /// Makes a writer who is over the dirty limit work it off.
-    pub(crate) fn throttle(&self) -> Result<()> {
-        let excess_bytes = || self.table.usage().dirty().saturating_sub(self.limits.dirty_bytes_max);
+    ///
+    /// Unless much of the dirty data is in its own `file`, it has a margin, so that it does not wait
+    /// for a disk on account of a stream that keeps the cache at the limit.
+    pub(crate) fn throttle(&self, file: Option<FileId>) -> Result<()> {
+        let mut limit = self.limits.dirty_bytes_max;
+        if self.table.usage().dirty() <= limit {
+            return Ok(());
+        }
+        let slot = file.and_then(|file| self.table.find(file));
+        let own_bytes = slot.map_or(0, |slot| self.table.lock(&slot).extents.dirty_memory_bytes());
+        if own_bytes < limit / 16 {
+            limit += limit / 4;
+        }
+        let excess_bytes = || self.table.usage().dirty().saturating_sub(limit);
         // No more than the excess that it found, or other writers could keep it here for ever.
         let mut owed_bytes = excess_bytes();
         while owed_bytes > 0 && excess_bytes() > 0 {

@@ -38,7 +38,8 @@ struct Run {
 
 impl Run {
     fn new(seed: u64) -> Self {
-        let (rig, reference) = (Rig::new(if seed % 3 == 0 { MIB } else { 16 * MIB }), MemoryFiles::new());
+        let (rig, reference) =
+            (Rig::new(if seed.is_multiple_of(3) { MIB } else { 16 * MIB }), MemoryFiles::new());
         let directory = rig.file(FileType::Metadata, &[0; 8]);
         reference.create(directory, &NewFile::new(FileType::Metadata)).unwrap();
         reference.write(directory, 0, &[0; 8]).unwrap();
@@ -176,7 +177,7 @@ fn every_crash_leaves_a_state_that_was_promised() {
             // Only a record or a commit changes what a crash leaves, and only a sync what it must.
             let traffic = run.rig.store.take_traffic();
             (records, checkpoints) = (records + traffic.log_appends, checkpoints + traffic.commits);
-            if traffic.log_appends + traffic.commits > 0 || run.step % 8 == 0 {
+            if traffic.log_appends + traffic.commits > 0 || run.step.is_multiple_of(8) {
                 run.check(&run.rig.recovered(), seed);
             }
         }

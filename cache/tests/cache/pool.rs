@@ -5,7 +5,7 @@ use std::sync::Arc;
 use loris_cache::{Cache, CacheOptions};
 use loris_interface::conformance::{Random, run};
 use loris_interface::{
-    DeviceId, DeviceKind, Error, FileId, FileType, Files, Identity, ManualClock, NewFile, PoolId,
+    DeviceId, DeviceKind, Error, FileId, FileType, Files, Identity, Intent, ManualClock, NewFile, PoolId,
     Transactions,
 };
 use loris_logical::{Pool, PoolOptions, Redundancy};
@@ -99,4 +99,23 @@ fn a_pool_fills_and_empties_again_and_again_without_losing_an_accepted_byte() {
         }
     }
     assert!(totals.iter().all(|bytes| *bytes > 16 * MIB), "it held only {totals:?}");
+}
+
+#[test]
+fn removals_rewrite_any_number_of_directory_pages_in_a_full_pool() {
+    const PAGES: u64 = 600;
+    let (cache, devices) = format("cold-dst", 16 * MIB);
+    let (directory, filler) = (cache.next_file(VOLUME).unwrap(), create(&cache).unwrap());
+    cache.create(directory, &NewFile::new(FileType::Metadata)).unwrap();
+    (0..PAGES).for_each(|page| cache.write(directory, page * 4096, &pattern(page, 4096)).unwrap());
+    for piece in [pattern(1, 256 * KIB), pattern(2, 4 * KIB)] {
+        while cache.write(filler, cache.stat(filler).unwrap().size, &piece).is_ok() {}
+    }
+    for page in 0..PAGES {
+        cache.begin(Intent::Remove(VOLUME)).unwrap();
+        cache.write(directory, page * 4096, &[7; 4096]).unwrap();
+        cache.end();
+    }
+    cache.sync_all().unwrap();
+    assert!(contents(&recover(&devices), directory) == vec![7; PAGES as usize * 4096]);
 }

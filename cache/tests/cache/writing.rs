@@ -64,3 +64,15 @@ fn a_stream_is_written_back_long_before_the_limit() {
     }
     assert_eq!(rig.stats().checkpoints, 0);
 }
+
+#[test]
+fn a_stream_at_the_dirty_limit_pays_for_itself_and_small_writers_do_not() {
+    let rig = Rig::new(16 * MIB);
+    let (stream, piece) = (rig.file(FileType::Data, b""), pattern(1, MIB));
+    for index in 0..20 {
+        rig.write(stream, index * MIB, &piece).unwrap();
+        assert_eq!(rig.store.take_traffic().writes > 0, index >= 8, "in round {index}");
+        rig.sync(rig.file(FileType::Data, b"small")).unwrap();
+        assert_eq!(rig.store.take_traffic().writes, 0, "in round {index}");
+    }
+}

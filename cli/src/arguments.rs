@@ -8,6 +8,7 @@ use clap::{CommandFactory, Parser};
 use loris_logical::plugin::Registry;
 
 use crate::commands::*;
+use crate::{advise, compare};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,7 +40,11 @@ pub(crate) enum Command {
     Device(device::Args),
     Scrub(scrub::Args),
     Check(check::Args),
+    /// Run policies side by side on modelled devices, and show why each wins or loses
+    Compare(Box<compare::Args>),
     Record(record::Args),
+    /// Say which SSD size and policy suit a trace
+    Advise(Box<advise::Args>),
     Completions(manual::CompletionsArgs),
     Manpages(manual::ManpagesArgs),
 }
@@ -64,7 +69,9 @@ impl Command {
             Self::Device(args) => device::run(args),
             Self::Scrub(args) => scrub::run(args),
             Self::Check(args) => check::run(args, registry),
+            Self::Compare(args) => compare::run(*args, registry),
             Self::Record(args) => record::run(args),
+            Self::Advise(args) => advise::run(*args, registry),
             Self::Completions(args) => manual::run_completions(args),
             Self::Manpages(args) => manual::run_manpages(args),
         }

@@ -24,8 +24,10 @@
 //! Lock order in the daemon: the stack's slot, then the rules, then whatever the layers take.
 //! The farewell's lock is held with no other.
 
+mod advise;
 mod arguments;
 mod commands;
+mod compare;
 mod control;
 mod daemon;
 mod devices;
@@ -34,6 +36,7 @@ mod mounts;
 mod progress;
 mod screen;
 mod text;
+mod trace_args;
 
 use std::process::ExitCode;
 use std::sync::Arc;

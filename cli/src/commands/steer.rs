@@ -7,7 +7,7 @@ use loris_interface::format_size;
 
 use crate::control::{Client, Moved, Request};
 use crate::progress::{Bar, Unit};
-use crate::text::{Output, counted, shown};
+use crate::text::{Output, counted, note, shown};
 
 /// Move a file or a tree to a tier, and return when that is done
 ///
@@ -66,6 +66,9 @@ pub(super) fn relocate(path: &Path, request: &Request, verb: &'static str, outpu
     let mut bar = Bar::new(verb, Unit::Bytes);
     let moved: Moved =
         client.run(request, Some(file), move |progress| bar.update(progress)).with_context(|| shown(path))?;
+    if moved.pinned_files > 0 {
+        note(&format!("left {} pinned to another tier; see `loris unpin`", counted(moved.pinned_files, "file")));
+    }
     output.show(&moved, |moved| {
         vec![format!(
             "{}: {}, {} copied",

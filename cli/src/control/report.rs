@@ -68,6 +68,8 @@ pub(crate) struct Whereabouts {
 pub(crate) struct Moved {
     pub(crate) files: u64,
     pub(crate) copied_bytes: u64,
+    /// The files that stayed, being pinned to another tier.
+    pub(crate) pinned_files: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

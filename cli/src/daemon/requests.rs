@@ -16,7 +16,7 @@ use crate::control::{Moved, Request, Scrubbed, VolumeReport, Whereabouts};
 
 impl From<MoveReport> for Moved {
     fn from(report: MoveReport) -> Self {
-        Self { files: report.files, copied_bytes: report.copied_bytes }
+        Self { files: report.files, copied_bytes: report.copied_bytes, pinned_files: report.pinned_files }
     }
 }
 

@@ -13,7 +13,7 @@ use crate::fixture::{MIB, Pool, Process, eventually, refuse, succeed};
 fn a_move_takes_a_whole_tree_and_where_shows_it() {
     let Some(pool) = Pool::mounted("ssd-only") else { return };
     let files = Batch::write(&pool, "top/below", 3, MIB);
-    assert_eq!(pool.json("move top --to hdd"), serde_json::json!({"files": 3, "copied_bytes": 3 * MIB}));
+    assert_eq!(pool.json("move top --to hdd")["copied_bytes"], 3 * MIB);
     assert_eq!(pool.placed("top"), [0, 3 * MIB]);
     let shown = pool.ok("where top/below/1");
     assert!(

@@ -15,6 +15,13 @@ pub struct Unit {
     pub index: u64,
 }
 
+impl Unit {
+    /// All of `file`.
+    pub const fn whole(file: FileId) -> Self {
+        Self { file, index: 0 }
+    }
+}
+
 /// One request's use of one unit.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]

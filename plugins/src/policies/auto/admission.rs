@@ -6,7 +6,8 @@ use loris_logical::plugin::{
     Access, AccessKind, Action, BLOCK_BYTES, PoolView, Proposal, Tier, TierSet, Write,
 };
 
-use super::eviction::{batch_bytes, is_space_short};
+use super::eviction::is_space_short;
+use super::price::Price;
 use super::record::{LEVELS, Last, Record, Shape};
 use super::{Auto, FAST};
 use crate::parts::{Key, Plan};
@@ -21,20 +22,17 @@ const STREAM_BYTES: u64 = 16 << 20;
 /// How many cells after a read are watched, and may be fetched with it.
 const CELLS_AHEAD: u64 = 4;
 
-/// Whether `tier` has room that nothing else wants.
-fn has_spare_room(tier: Tier, pool: &PoolView) -> bool {
-    pool.tier(tier).room_bytes() > 3 * batch_bytes(tier, pool)
-}
-
+const CHURN: f64 = 1.0;
+const FETCH: f64 = 1.0;
 impl Auto {
     /// Whether holding `after` on `tier` in place of `before` is worth the room and the copying.
     fn pays(&self, tier: Tier, before: &Record, after: &Record, is_in_hand: bool, pool: &PoolView) -> bool {
         let (history, bytes) = (&self.history, u64::from(after.held_bytes.saturating_sub(before.held_bytes)));
-        let price = if has_spare_room(tier, pool) { 0.0 } else { self.prices[tier.index()] * MARGIN };
+        let price = self.prices[tier.index()].get(pool.tier(tier)) * MARGIN;
         let gain = history.gain(after) - history.gain(before);
-        let fetch = if is_in_hand { 0.0 } else { history.costs.transfer(bytes) };
+        let fetch = if is_in_hand { 0.0 } else { history.costs.transfer(bytes) * FETCH };
         history.forecast.profit(after.class(), gain, price * bytes as f64)
-            > fetch + history.costs.fast_write(bytes)
+            > fetch + history.costs.fast_write(bytes) * CHURN
     }
 
     /// The fastest tier that wants a write.
@@ -53,7 +51,7 @@ impl Auto {
         let may_pass = is_stream || (bytes >= LONG_WRITE_BYTES && self.is_awake(pool));
         let value = history.value(&record);
         let wants = |&tier: &Tier| {
-            !may_pass || has_spare_room(tier, pool) || value > self.prices[tier.index()] * WRITE_MARGIN
+            !may_pass || value >= self.prices[tier.index()].get(pool.tier(tier)) * WRITE_MARGIN
         };
         (u8::from(!self.wear.allows_writes())..pool.slowest().0)
             .map(Tier)
@@ -170,7 +168,7 @@ impl Auto {
             let [before, after] = self.raised(record, &range, tier, read, pool);
             let bytes = u64::from(after.held_bytes.saturating_sub(before.held_bytes));
             if bytes == 0
-                || !(is_widened || has_spare_room(tier, pool) || self.pays(tier, &before, &after, true, pool))
+                || !(is_widened || Price::is_free(pool.tier(tier)) || self.pays(tier, &before, &after, true, pool))
             {
                 continue;
             }

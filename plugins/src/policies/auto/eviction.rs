@@ -14,6 +14,7 @@ const SAMPLE: usize = 24;
 /// A dirty unit counts as this many times its value, since evicting it costs a write; and a sleeping disk's.
 const DIRTY_BIAS: f64 = 1.0;
 const SLEEPING_BIAS: f64 = 4.0;
+const HEADROOM: f64 = 0.0;
 /// Dirty data goes down in batches of this part of a tier, within these bounds.
 const BATCH_PARTS: u64 = 64;
 const BATCH_BYTES: (u64, u64) = (256 << 10, 256 << 20);
@@ -56,17 +57,22 @@ impl Auto {
 
     /// Looks at what the next eviction would cost, and moves the price of room towards that.
     pub(super) fn reprice(&mut self, tier: Tier, pool: &PoolView, plan: &Plan, weight: f64) {
-        let Some((_, value)) = self.victim(tier, pool, plan) else { return };
-        let (price, value) = (&mut self.prices[tier.index()], value.max(f64::MIN_POSITIVE));
-        *price = if *price > 0.0 { price.powf(1.0 - weight) * value.powf(weight) } else { value };
+        if let Some((_, value)) = self.victim(tier, pool, plan) {
+            self.prices[tier.index()].see_victim(value, weight);
+        }
     }
 
-    fn evict(&mut self, record: Record, plan: &mut Plan) {
+    /// The room that a tier keeps free: for a burst of writes, or for what comes down from above.
+    pub(super) fn headroom_bytes(&self, tier: Tier, pool: &PoolView) -> u64 {
+        if tier == FAST { (pool.tier(FAST).capacity_bytes as f64 * HEADROOM) as u64 } else { 2 * batch_bytes(FAST, pool).min(batch_bytes(tier, pool)) }
+    }
+
+    fn evict(&mut self, record: Record, pool: &PoolView, plan: &mut Plan) {
         let (tier, bytes) = (Tier(record.tier), u64::from(record.held_bytes));
         let (file, range) = (record.key.file(), self.history.geometry.range(record.key));
 
         let next = Tier(tier.0 + 1);
-        let is_wanted = self.history.value(&record) > self.prices[next.index()];
+        let is_wanted = self.history.value(&record) > self.prices[next.index()].get(pool.tier(next));
         if next < plan.slowest() && plan.fits(next, bytes) && is_wanted {
             plan.push(Proposal::new(file, Action::Move(next), "cold").within(range), bytes, Some(tier));
             self.history.put(Record { tier: next.0, is_dirty: true, ..record });
@@ -85,8 +91,7 @@ impl Auto {
     }
 
     /// Evicts a unit, and the cells around it that are no better: half a run saves no seek.
-    fn evict_run(&mut self, victim: Record, value: f64, plan: &mut Plan) {
-        self.evict(victim, plan);
+    fn evict_run(&mut self, victim: Record, value: f64, pool: &PoolView, plan: &mut Plan) { self.evict(victim, pool, plan);
         if matches!(victim.shape, Shape::File | Shape::Short) {
             return;
         }
@@ -99,7 +104,7 @@ impl Auto {
                             && self.history.value(next) <= value * 1.1
                     });
                 let Some(next) = next.filter(|_| plan.may_lower()) else { break };
-                self.evict(next, plan);
+                self.evict(next, pool, plan);
             }
         }
     }
@@ -114,7 +119,7 @@ impl Auto {
         pool: &PoolView,
         plan: &mut Plan,
     ) -> bool {
-        let needed = bytes as i64 - self.overdraft_bytes(tier, pool) as i64;
+        let needed = (bytes + self.headroom_bytes(tier, pool)) as i64 - self.overdraft_bytes(tier, pool) as i64;
         let mut wanted = needed;
         while plan.room_bytes(tier) < wanted && plan.may_lower() {
             let Some((victim, value)) = self.victim(tier, pool, plan).filter(|(_, value)| *value < value_max)
@@ -125,7 +130,7 @@ impl Auto {
                 wanted = needed + batch_bytes(tier, pool) as i64;
                 self.awake_until = pool.now + AWAKE_TIME;
             }
-            self.evict_run(victim, value, plan);
+            self.evict_run(victim, value, pool, plan);
         }
         plan.room_bytes(tier) >= needed
     }

@@ -8,6 +8,7 @@
 //! | `forecast`  | learns how soon the units of each class and age are read                     |
 //! | `costs`     | measures what a seek and a transfer cost                                     |
 //! | `history`   | follows requests, and values a unit by the last two                          |
+//! | `price`     | says what room on a tier is worth                                            |
 //! | `admission` | places writes, and copies up what a read fetched if that pays                |
 //! | `eviction`  | drops the least valuable of a sample; writes down in batches and when idle   |
 //! | `wear`      | keeps to the daily limit on writes                                           |
@@ -19,6 +20,7 @@ mod eviction;
 mod forecast;
 mod geometry;
 mod history;
+mod price;
 mod record;
 mod saved;
 mod table;
@@ -34,6 +36,7 @@ use loris_logical::plugin::{
     Access, Action, Destination, Event, FileId, FileView, Parameter, Plugin, Policy, PoolView, Proposal,
     Proposals, Refusal, Setup, SpecError, TIERS_MAX, Tier, TierSet, Write,
 };
+use price::Price;
 use record::Record;
 use saved::Saved;
 use table::shelves;
@@ -57,8 +60,7 @@ struct Auto {
     history: History,
     planner: Planner,
     wear: Wear,
-    /// For each tier, the value of what would be evicted next.
-    prices: [f64; TIERS_MAX],
+    prices: [Price; TIERS_MAX],
     used_at: Duration,
     awake_until: Duration,
     /// How far a pass of cleaning has come.
@@ -74,7 +76,7 @@ impl Auto {
             history: History::new(setup.context()),
             planner: Planner::default(),
             wear: Wear::new(setup.get(&DAILY_WRITES)?),
-            prices: [0.0; TIERS_MAX],
+            prices: Default::default(),
             used_at: Duration::ZERO,
             awake_until: Duration::ZERO,
             cleaning_from: None,
@@ -152,8 +154,12 @@ impl Policy for Auto {
                 (1..=8).for_each(|turn| self.reprice(tier, pool, &plan, 1.0 / f64::from(turn)));
             }
         }
-        self.history.recut(&access.file);
-        self.admit(access, pool, &mut plan);
+        for tier in (0..pool.slowest().0).map(Tier) {
+ let has_spare_room = pool.tier(tier).room_bytes() > self.headroom_bytes(tier, pool) + eviction::batch_bytes(tier, pool);
+ let units = shelves(tier, false).chain(shelves(tier, true)).map(|shelf| self.history.table.count(shelf)).sum();
+ self.prices[tier.index()].advance(has_spare_room, units);
+}
+self.history.recut(&access.file); self.admit(access, pool, &mut plan);
         self.make_room(FAST, 0, f64::INFINITY, pool, &mut plan);
         self.planner.submit(plan, proposals);
     }
@@ -167,7 +173,14 @@ impl Policy for Auto {
                 proposal: Proposal { file, .. }, why: Refusal::Gone | Refusal::Pinned, ..
             }
             | Event::Gone { file, .. } => self.history.table.forget(Key::span(*file, 0..u64::MAX)),
-            // What it left on a fast tier is learned again from a request, or from the pool's walk.
+            Event::Refused { proposal, .. } if proposal.action == Action::Copy(FAST) => {
+ let geometry = self.history.geometry;
+ for record in self.records_of(proposal).into_iter().filter(|record| !record.is_dirty) {
+   let held = record.held & !geometry.mask(record.key, &proposal.range);
+   self.history.put(Record { held, held_bytes: held.count_ones() * geometry.part_bytes() as u32, ..record });
+ }
+}
+// What it left on a fast tier is learned again from a request, or from the pool's walk.
             Event::Refused { proposal, .. } if proposal.action != Action::Copy(pool.slowest()) => {
                 self.release(proposal)
             }
@@ -195,13 +208,7 @@ impl Policy for Auto {
         self.look_at(pool);
         let mut plan = self.planner.plan(pool);
         for tier in (0..pool.slowest().0).rev().map(Tier) {
-            // A tier in between keeps room for what comes down from above.
-            let bytes = if tier == FAST {
-                0
-            } else {
-                2 * eviction::batch_bytes(FAST, pool).min(eviction::batch_bytes(tier, pool))
-            };
-            self.make_room(tier, bytes, f64::INFINITY, pool, &mut plan);
+            self.make_room(tier, 0, f64::INFINITY, pool, &mut plan);
         }
         self.clean(pool, &mut plan);
         self.drop_second_copies(pool, &mut plan);

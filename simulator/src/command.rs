@@ -61,7 +61,9 @@ pub enum Command {
     RemoveDevice(String),
     /// A device of `size_bytes` starts to take the place of `old`.
     ReplaceDevice { old: String, size_bytes: u64 },
-    /// This device dies while the pool is mounted.
+    /// `device` has `fault` until the next mount. Calls may then fail, but not lose what was promised.
+    Inject { device: String, fault: Fault },
+    /// This device, which the pool can do without, dies while the pool is mounted.
     Kill(String),
     /// A remount, degraded, without these devices.
     Unplug(Vec<String>),
@@ -80,20 +82,26 @@ impl Simulation {
         match command {
             Command::Client(operation) => return self.serve(operation),
             Command::Step(work, steps) => self.work(*work, *steps),
-            Command::Wait(time) => self.wait(*time)?,
+            Command::Wait(time) => return self.wait(*time),
             Command::DropCache => self.stack.cache().drop_clean(),
+            Command::Compare if self.faulty => return Ok(Outcome::Skipped),
             Command::Compare => self.compare()?,
+            Command::Inject { device, fault } => {
+                self.rack.device(device).ok_or("there is no such device")?.inject(fault.clone());
+                (self.faulty, self.impaired) = (true, true);
+            }
             Command::Remount => self.remount(|_| {})?,
             Command::Crash => self.crash()?,
             Command::Kill(name) => {
                 self.rack.device(name).ok_or("there is no such device")?.inject(Fault::Dead);
                 self.dead.push(name.clone());
+                self.impaired = true;
             }
-            Command::Unplug(names) => {
-                self.remount(|simulation| simulation.unplugged.extend_from_slice(names))?
-            }
+            Command::Unplug(names) => self.remount(|simulation| {
+                simulation.unplugged.extend_from_slice(names);
+                simulation.impaired = true;
+            })?,
             Command::Replug => self.remount(|simulation| {
-                simulation.rack.devices().iter().for_each(|device| device.heal());
                 (simulation.unplugged, simulation.dead) = Default::default();
             })?,
             _ => return self.administer(command),
@@ -105,7 +113,7 @@ impl Simulation {
         let _ = (0..steps).all(|_| self.stack.step(work) == Progress::Worked);
     }
 
-    fn wait(&mut self, time: Duration) -> Result<(), String> {
+    fn wait(&mut self, time: Duration) -> Result<Outcome, String> {
         let clock = self.setup.options.clock.clone();
         for _ in 0..time.as_nanos().div_ceil(TICK.as_nanos()) {
             clock.sleep(TICK);
@@ -116,21 +124,31 @@ impl Simulation {
                 );
             }
             self.examine_cuts()?;
+            if self.faulty
+                && let Some(reason) = self.stack.pool().status().read_only
+            {
+                return self.give_up(&reason);
+            }
             if let Some(old) = clock.now().checked_sub(DIRTY_AGE_MAX) {
                 self.history.promise_until(old);
             }
         }
-        Ok(())
+        Ok(Outcome::Done)
     }
 
     fn administer(&mut self, command: &Command) -> Result<Outcome, String> {
+        self.converted |= matches!(command, Command::Set { setting: Setting::Redundancy(_), .. });
         let outcome = self.call_stack(command);
         self.examine_cuts()?;
         match outcome {
             Ok(None) | Err(StackError::Cancelled) => {
                 self.history.promise_all();
+                let is_whole = self.dead.is_empty() && self.unplugged.is_empty() && !self.faulty;
+                self.impaired &= !(is_whole && *command == Command::Sweep);
                 Ok(Outcome::Done)
             }
+            Ok(Some(complaint)) if self.faulty => self.give_up(&complaint),
+            Err(error) if self.faulty => self.give_up(&error),
             Ok(Some(complaint)) => Err(complaint),
             Err(
                 error @ (StackError::PinWouldNotFit { .. }
@@ -162,7 +180,8 @@ impl Simulation {
             Command::Rules(rules) => stack.set_rules(rules.clone())?,
             Command::Scrub => {
                 let report = stack.scrub(None, &mut unwatched)?;
-                let sound = report.damaged_files.is_empty() && report.problems.is_empty();
+                let sound =
+                    report.damaged_files.is_empty() && (report.problems.is_empty() || !self.dead.is_empty());
                 return Ok((!sound).then(|| format!("the scrub found damage: {report:?}")));
             }
             Command::Sweep => stack.wait_for_sweep(&mut unwatched)?,

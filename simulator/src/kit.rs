@@ -100,13 +100,12 @@ pub fn conform(registry: &Registry, spec: &str) -> Result<Conformance, Nonconfor
     for (seed, mix) in (0..).zip([Mix::Files, Mix::Pressure, Mix::Full, Mix::Volumes, Mix::Redundancy]) {
         let mut plan = Plan::new(spy::NAME, mix, seed);
         plan.cut_one_in *= 4;
-        report.tally +=
-            plan.run_watched(&registry, &mut |_, simulation| in_use(simulation)).map_err(|failure| {
-                Nonconformance(format!(
-                    "{spec}, mix {mix}, seed {seed}, step {}: {}",
-                    failure.step, failure.complaint
-                ))
-            })?;
+        report.tally += plan.run(&registry).map_err(|failure| {
+            Nonconformance(format!(
+                "{spec}, mix {mix}, seed {seed}, step {}: {}",
+                failure.step, failure.complaint
+            ))
+        })?;
     }
     steady_load(&registry, &mut report)
         .map_err(|complaint| Nonconformance(format!("{spec}, under a steady load: {complaint}")))?;
@@ -115,11 +114,6 @@ pub fn conform(registry: &Registry, spec: &str) -> Result<Conformance, Nonconfor
         Some(proposal) => Err(Nonconformance(format!("{spec} proposes nonsense: {proposal:?}"))),
         None => Ok(Conformance { refused, ..report }),
     }
-}
-
-fn in_use(simulation: &Simulation) -> Result<(), String> {
-    let reason = simulation.stack().pool().status().policies.into_iter().find_map(|policy| policy.set_aside);
-    reason.map_or(Ok(()), |reason| Err(format!("the policy was set aside: {reason}")))
 }
 
 fn steady_load(registry: &Registry, report: &mut Conformance) -> Result<(), String> {
@@ -148,7 +142,7 @@ fn steady_load(registry: &Registry, report: &mut Conformance) -> Result<(), Stri
     copied_during(simulation, &[Command::Wait(REST)])?;
     report.restless_bytes = copied_during(simulation, &[Command::Wait(REST)])?;
     report.tally += simulation.finish()?;
-    Ok(())
+    simulation.set_aside().map_or(Ok(()), |reason| Err(format!("it was set aside: {reason}")))
 }
 
 fn copied_during(simulation: &mut Simulation, commands: &[Command]) -> Result<u64, String> {
@@ -158,6 +152,5 @@ fn copied_during(simulation: &mut Simulation, commands: &[Command]) -> Result<u6
     };
     let before = copied(simulation);
     simulation.run(commands.iter().cloned())?;
-    in_use(simulation)?;
     Ok(copied(simulation) - before)
 }

@@ -10,12 +10,13 @@
 //! | `operation`, `command`  | what can happen in a run                                        |
 //! | `client`, `observe`     | calling the real naming layer, and reading all of it back       |
 //! | `setup`, `simulation`   | the stack and the model in step                                 |
-//! | `recovery`              | mounting after a cut, and examining the pool                    |
+//! | `recovery`, `audit`     | mounting after a cut, and examining the pool                    |
 //! | `workload`, `plan`      | drawing commands from a seed, and replaying them                |
 //! | `kit`, `spy`            | the conformance kit                                             |
 //!
 //! A rack's lock and the kit's lock on its notes are leaves.
 
+mod audit;
 mod client;
 mod command;
 mod hardware;

@@ -109,7 +109,8 @@ impl Plan {
             watch(&command, &simulation)?;
             simulation.step(command)?;
         }
-        simulation.finish()
+        let tally = simulation.finish();
+        simulation.set_aside().map_or(tally, |reason| Err(format!("a policy was set aside: {reason}")))
     }
 }
 

@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use loris_interface::{Device, ManualClock, Progress};
+use loris_interface::{Device, ManualClock};
 use loris_naming::{Atime, Inode};
 use loris_stack::{Options, Stack};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::model::{History, Tree};
+use crate::audit::{audit, examine_remains};
+use crate::model::History;
 use crate::observe::observe;
-use crate::{Cut, Cuts, Operation, Rack, Simulation};
+use crate::{Cut, Cuts, Operation, Outcome, Rack, Simulation};
 
 /// How many recoveries in a row may themselves be cut.
 const NESTING_MAX: u32 = 2;
+/// How much the free space may differ across a remount, for the metadata that it writes.
+const SPACE_DRIFT_BYTES_MAX: u64 = 128 << 10;
 
 impl Simulation {
     /// Recovers and examines each cut that the rack has recorded.
@@ -41,8 +44,35 @@ impl Simulation {
         (options.clock, options.atime) = (Arc::new(ManualClock::default()), Atime::Never);
         // A device that died may or may not work again once the power is back.
         let dead = self.dead.iter().filter(|_| random.random());
-        let absent: Vec<_> = self.unplugged.iter().chain(dead).cloned().collect();
-        let (devices, options) = self.mounting(rack, &absent, &options, random);
+        let mut absent: Vec<_> = self.unplugged.iter().chain(dead).cloned().collect();
+        if nesting == 0 && !self.impaired && random.random_ratio(1, 4) {
+            let devices = rack.devices();
+            let victim = devices[random.random_range(0..devices.len())].name().to_owned();
+            if self.setup.redundancy.tolerance() > 0 && !self.converted {
+                absent.push(victim);
+            } else {
+                let without = std::slice::from_ref(&victim);
+                let (devices, options) =
+                    self.mounting(&rack.cut().restore_powered(0), without, &options, random);
+                examine_remains(devices, &options)
+                    .map_err(|complaint| format!("without {victim}, {complaint}"))?;
+            }
+        }
+        let outcome = self.examine_without(rack, &absent, &options, nesting, random);
+        outcome.map_err(|complaint| {
+            if absent.is_empty() { complaint } else { format!("without {absent:?}, {complaint}") }
+        })
+    }
+
+    fn examine_without(
+        &mut self,
+        rack: &Rack,
+        absent: &[String],
+        options: &Options,
+        nesting: u32,
+        random: &mut ChaCha8Rng,
+    ) -> Result<(), String> {
+        let (devices, options) = self.mounting(rack, absent, options, random);
 
         if random.random_ratio(1, 16) {
             let problems =
@@ -54,8 +84,7 @@ impl Simulation {
         if nesting < NESTING_MAX && random.random_ratio(1, 4) {
             rack.record(Cuts::Everywhere);
         }
-        let stack =
-            Stack::open(devices, &options).map_err(|error| format!("the pool does not open: {error}"))?;
+        let stack = self.open(devices, &options)?;
         let tree = self.history.explain(&observe(stack.naming())?)?;
         if absent.is_empty() && random.random_ratio(1, 8) && stack.pool().status().sweep.is_some() {
             stack
@@ -89,11 +118,31 @@ impl Simulation {
     /// Unmounts in good order, lets `meanwhile` see to the devices, and mounts.
     pub(crate) fn remount(&mut self, meanwhile: impl FnOnce(&mut Self)) -> Result<(), String> {
         self.serve(&Operation::Release)?;
-        self.stack.close().map_err(|error| format!("closing failed: {error}"))?;
+        match self.stack.close() {
+            Err(error) if self.faulty => return self.give_up(&error).map(drop),
+            closed => closed.map_err(|error| format!("closing failed: {error}"))?,
+        }
         self.examine_cuts()?;
         self.history.promise_all();
+        let available =
+            |stack: &Stack| stack.naming().statfs(Inode::ROOT).map_or(0, |space| space.available_bytes);
+        let before = available(&self.stack);
         meanwhile(self);
-        self.mount()
+        self.mount()?;
+        // Room that was set aside and never given back comes back only now.
+        match available(&self.stack) {
+            after if !self.impaired && after.abs_diff(before) > SPACE_DRIFT_BYTES_MAX => {
+                Err(format!("{before} bytes were available before the remount, and {after} after"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// After a call has failed on a faulty device: only a crash tells what became of it.
+    pub(crate) fn give_up(&mut self, error: &dyn std::fmt::Display) -> Result<Outcome, String> {
+        let recovered = self.examine_cuts().and_then(|()| self.crash());
+        recovered.map_err(|complaint| format!("having failed with \"{error}\", {complaint}"))?;
+        Ok(Outcome::Failed(error.to_string()))
     }
 
     pub(crate) fn crash(&mut self) -> Result<(), String> {
@@ -108,13 +157,25 @@ impl Simulation {
     }
 
     fn mount(&mut self) -> Result<(), String> {
-        self.tally = self.tally();
+        (self.tally, self.set_aside, self.faulty) = (self.tally(), self.set_aside(), false);
+        self.rack.devices().iter().for_each(|device| device.heal());
         self.unplugged.append(&mut self.dead);
         let random = &mut ChaCha8Rng::seed_from_u64(self.mount_random.random());
         let (devices, options) = self.mounting(&self.rack, &self.unplugged, &self.setup.options, random);
-        self.stack =
-            Stack::open(devices, &options).map_err(|error| format!("the pool does not open: {error}"))?;
+        self.stack = self.open(devices, &options)?;
         Ok(())
+    }
+
+    fn open(&self, devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Stack, String> {
+        let stack =
+            Stack::open(devices, options).map_err(|error| format!("the pool does not open: {error}"))?;
+        // What only a stale device has cannot be read until the pool has taken that device back.
+        if self.impaired && self.setup.redundancy.tolerance() == 0 {
+            stack
+                .wait_for_sweep(&mut loris_stack::unwatched)
+                .map_err(|error| format!("no sweep: {error}"))?;
+        }
+        Ok(stack)
     }
 }
 
@@ -124,31 +185,4 @@ fn restore(cut: &Cut, random: &mut impl Rng) -> Rack {
     } else {
         cut.restore(random.random())
     }
-}
-
-/// Checks a pool that has just been opened and shows `tree`: it is sound, and keeps no orphan.
-pub(crate) fn audit(stack: &Stack, tree: &Tree) -> Result<(), String> {
-    while stack.naming().step() == Progress::Worked {}
-    let problems = stack.verify().map_err(|error| format!("the pool cannot be checked: {error}"))?;
-    if !problems.is_empty() {
-        return Err(format!("check finds {problems:#?}"));
-    }
-    let volumes = stack.pool().volumes().map_err(|error| error.to_string())?;
-    let tops = tree.nodes.iter().filter(|(id, node)| node.volume == **id);
-    if tops.clone().count() != volumes.len() {
-        return Err(format!("the pool has {} volumes, and {} have names", volumes.len(), tops.count()));
-    }
-    for (top, node) in tops.filter(|(_, node)| !node.frozen) {
-        let members = tree.nodes.values().filter(|node| node.volume == *top);
-        let children = members.clone().filter_map(|node| node.entries()).flat_map(|entries| entries.values());
-        let covered = children.filter(|child| tree.nodes[child].volume != *top).count();
-        // The one more is the volume's ledger.
-        let expected = (members.count() + covered + 1) as u64;
-        let id = Inode(node.inode.unwrap_or_default()).volume();
-        let files = volumes.iter().find(|volume| volume.id == id).map(|volume| volume.files);
-        if files != Some(expected) {
-            return Err(format!("volume {id} holds {files:?} files, and {expected} are accounted for"));
-        }
-    }
-    Ok(())
 }

@@ -26,6 +26,8 @@ pub enum Outcome {
     Done,
     /// It was refused with this message, as it should have been or for want of room.
     Refused(String),
+    /// It failed on a faulty device, and the run goes on from a crash.
+    Failed(String),
     /// It was not tried, since it names files that do not exist.
     Skipped,
 }
@@ -69,6 +71,14 @@ pub struct Simulation {
     pub(crate) mount_random: ChaCha8Rng,
     pub(crate) unplugged: Vec<String>,
     pub(crate) dead: Vec<String>,
+    /// Whether a device has been given a fault since the mount, so that calls may fail.
+    pub(crate) faulty: bool,
+    /// Whether some data may be less redundant than the pool's setting, until a sweep has ended.
+    pub(crate) impaired: bool,
+    /// Whether redundancy has been set since the pool was formatted.
+    pub(crate) converted: bool,
+    /// Why a policy was set aside in an earlier mount.
+    pub(crate) set_aside: Option<String>,
     pub(crate) tally: Tally,
 }
 
@@ -87,6 +97,10 @@ impl Simulation {
             mount_random: ChaCha8Rng::seed_from_u64(setup.options.seed ^ 1 << 62),
             unplugged: Vec::new(),
             dead: Vec::new(),
+            faulty: false,
+            impaired: false,
+            converted: false,
+            set_aside: None,
             tally: Tally::default(),
             setup,
         })
@@ -105,6 +119,12 @@ impl Simulation {
     /// What has been covered so far.
     pub fn tally(&self) -> Tally {
         Tally { moves: self.tally.moves + self.stack.pool().status().moves.done, ..self.tally }
+    }
+
+    /// Why a policy has been set aside, if any has, in this mount or an earlier one.
+    pub fn set_aside(&self) -> Option<String> {
+        let now = || self.stack.pool().status().policies.into_iter().find_map(|policy| policy.set_aside);
+        self.set_aside.clone().or_else(now)
     }
 
     /// Sets where the power is cut from now on. Unless that is nowhere, it is also cut right after
@@ -142,9 +162,12 @@ impl Simulation {
 
     /// Compares everything with the model, before and after a remount, and checks the pool.
     pub fn finish(&mut self) -> Result<Tally, String> {
+        if self.faulty {
+            self.step(Command::Remount)?;
+        }
         self.run([Command::Compare, Command::Remount, Command::Compare])?;
         self.rack.record(Cuts::None);
-        crate::recovery::audit(&self.stack, self.history.current())?;
+        crate::audit::audit(&self.stack, self.history.current())?;
         self.rack.record(self.cuts);
         Ok(self.tally())
     }
@@ -164,16 +187,34 @@ impl Simulation {
                 return Err(format!("it succeeded in spite of {objections:?}"));
             }
             Ok(reply) => reply,
+            Err(error)
+                if self.faulty
+                    && [Errno::IO, Errno::ROFS].contains(&Errno::from_raw_os_error(error.errno()))
+                    && !objections.contains(&Errno::ROFS) =>
+            {
+                // It may have taken effect all the same, but not in part.
+                if objections.is_empty() {
+                    let mut after = before.clone();
+                    after.apply(operation);
+                    self.history.push(after, self.setup.options.clock.now());
+                }
+                return self.give_up(&error);
+            }
             Err(error) => return self.judge_refusal(operation, &error, &objections),
         };
         let mut after = before.clone();
         after.apply(operation);
         self.judge_reply(operation, reply, &mut after)?;
+        let numbered = self.note_inodes(&mut after);
         let needed = before.contents_needed_by(operation);
         if !matches!(operation, Operation::Read { .. } | Operation::Fsync(_) | Operation::Sync) {
             self.history.push(after, self.setup.options.clock.now());
         }
         needed.into_iter().for_each(|file| self.history.order_after_contents(file));
+        match numbered {
+            Err(error) if self.faulty => return self.give_up(&error),
+            numbered => numbered.map_err(|error| format!("what it made cannot be found: {error}"))?,
+        }
         // Cuts made during the call precede its promise.
         self.examine_cuts()?;
         match operation {
@@ -217,7 +258,7 @@ impl Simulation {
         Ok(Outcome::Refused(error.to_string()))
     }
 
-    /// Checks what an operation returned, and notes the inodes of the files that it made.
+    /// Checks what an operation returned.
     fn judge_reply(&self, operation: &Operation, reply: Reply, after: &mut Tree) -> Result<(), String> {
         let expected = |path: &str, offset: &u64, length: &u64| {
             self.history
@@ -245,12 +286,14 @@ impl Simulation {
             (_, Reply::Opened(inode)) => after.node_mut(after.id(Operation::HELD)).inode = Some(inode.0),
             _ => {}
         }
-        if after.nodes.values().any(|node| node.inode.is_none()) {
-            for (path, id) in after.paths() {
-                if after.nodes[&id].inode.is_none() {
-                    let inode =
-                        self.stack.naming().resolve(&path).map_err(|error| format!("/{path}: {error}"))?;
-                    after.node_mut(id).inode = Some(inode.0);
+        Ok(())
+    }
+
+    fn note_inodes(&self, tree: &mut Tree) -> Result<(), NamingError> {
+        if tree.nodes.values().any(|node| node.inode.is_none()) {
+            for (path, id) in tree.paths() {
+                if tree.nodes[&id].inode.is_none() {
+                    tree.node_mut(id).inode = Some(self.stack.naming().resolve(&path)?.0);
                 }
             }
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use loris_interface::{Device, Problem, Progress};
-use loris_logical::{Scrub, ScrubReport};
+use loris_logical::{DeviceState, Scrub, ScrubReport};
 
 use crate::{Advance, Options, Result, Stack, Watch};
 
@@ -43,7 +43,12 @@ impl Stack {
     /// list is empty; work that a mount would simply resume is no problem.
     pub fn check(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Vec<Problem>> {
         let options = Options { read_only: true, ..options.clone() };
-        Ok(Self::recover(devices, &options)?.problems())
+        let stack = Self::recover(devices, &options)?;
+        // What a returning device alone holds would count as lost until the pool has judged it.
+        let any_stale =
+            || stack.pool.status().devices.iter().any(|device| device.state == DeviceState::Stale);
+        while any_stale() && stack.pool.step_upkeep() == Progress::Worked {}
+        Ok(stack.problems())
     }
 
     /// [`Self::check`] for a pool that is open, and that nothing else uses meanwhile.

@@ -140,9 +140,7 @@ impl Stack {
             let found = found?;
             if found.kind == Kind::File {
                 match unless_gone(self.move_file(&found, target, &mut advance, watch)) {
-                    Err(StackError::Pool(PoolError::Pinned)) if found.inode != top => {
-                        pinned_files += 1
-                    }
+                    Err(StackError::Pool(PoolError::Pinned)) if found.inode != top => pinned_files += 1,
                     moved => advance.files += u64::from(moved?.is_some()),
                 }
             }

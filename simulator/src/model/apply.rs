@@ -15,7 +15,7 @@ impl Tree {
             Operation::MakeDirectory(path) => _ = self.make(path, Body::Directory(Arc::default())),
             Operation::MakeFifo(path) => _ = self.make(path, Body::Fifo),
             Operation::Symlink { path, target } => {
-                drop(self.make(path, Body::Symlink(target.as_str().into())))
+                self.make(path, Body::Symlink(target.as_str().into()));
             }
             Operation::Link { from, to } => {
                 self.name(to, self.find(from));
@@ -121,11 +121,12 @@ impl Tree {
         let volume = copies[&source];
         for (id, original) in &originals {
             let copy = self.node_mut(copies[id]);
-            (copy.inode, copy.volume, copy.frozen) = (None, volume, frozen);
+            (copy.inode, copy.volume, copy.frozen, copy.covered_mode) = (None, volume, frozen, copy.mode);
             for (name, child) in original.entries().into_iter().flatten() {
                 // Of a volume within, a copy has only the empty directory that it covers.
                 let child = copies.get(child).copied().unwrap_or_else(|| {
-                    self.add(Node { frozen, ..Node::new(Body::Directory(Arc::default()), volume) })
+                    let mode = self.nodes[child].covered_mode;
+                    self.add(Node { mode, frozen, ..Node::new(Body::Directory(Arc::default()), volume) })
                 });
                 self.set_entry(copies[id], name, Some(child));
             }

@@ -130,7 +130,7 @@ impl History {
                 return Err(format!("/{path} has extended attributes {names:?}, which are wrong or too old"));
             }
             let node = tree.node_mut(*id);
-            (node.mode, node.xattrs) = (found.mode, found.xattrs.clone());
+            (node.inode, node.mode, node.xattrs) = (found.inode, found.mode, found.xattrs.clone());
             if found.contents().is_some() {
                 let ordered =
                     self.orderings.iter().filter(|(number, file)| *number <= state.number && file == id);

@@ -40,6 +40,8 @@ pub(crate) struct Node {
     pub(crate) volume: NodeId,
     /// Whether that volume is a snapshot.
     pub(crate) frozen: bool,
+    /// For the top of a volume: the mode of the empty directory that it covers.
+    pub(crate) covered_mode: u16,
 }
 
 impl Node {
@@ -49,7 +51,7 @@ impl Node {
             Body::Symlink(_) => 0o777,
             Body::File(_) | Body::Fifo => 0o644,
         };
-        Self { body, mode, xattrs: Arc::default(), inode: None, volume, frozen: false }
+        Self { body, mode, xattrs: Arc::default(), inode: None, volume, frozen: false, covered_mode: mode }
     }
 
     pub(crate) fn contents(&self) -> Option<&Arc<Contents>> {

@@ -7,7 +7,7 @@ use rand::Rng;
 
 use super::{Generator, Mix};
 use crate::model::Body;
-use crate::{Command, Setup, Simulation};
+use crate::{Command, Fault, Setup, Simulation};
 
 const MEMBERS_MAX: usize = 7;
 
@@ -35,6 +35,7 @@ impl Generator {
             }
             (Mix::Redundancy | Mix::Devices, 8) => Some(Command::Sweep),
             (Mix::Devices, 0..8) => self.device_change(simulation, tier),
+            (Mix::Faults, 0..9) if !simulation.faulty => self.fault(simulation),
             (Mix::Failures, 0..9) => self.failure(simulation),
             // Moves by hand would do the work that these runs want from the policy.
             (Mix::Pressure, 0..10) => None,
@@ -93,6 +94,19 @@ impl Generator {
             _ => (member.state == DeviceState::Online)
                 .then(|| Command::ReplaceDevice { old: member.name, size_bytes: self.size() }),
         }
+    }
+
+    fn fault(&mut self, simulation: &Simulation) -> Option<Command> {
+        let device = self.pick(&simulation.stack.pool().status().devices).name;
+        let one_in = self.pick(&[1, 3, 10, 30]);
+        let fault = self.pick(&[
+            Fault::FailReads { one_in },
+            Fault::FlipReads { one_in },
+            Fault::FailWrites { one_in },
+            Fault::FailFlushes { one_in },
+            Fault::Dead,
+        ]);
+        self.plan([Command::Sweep, Command::Inject { device, fault }])
     }
 
     /// One device is out at a time, and the pool is whole again before the next.

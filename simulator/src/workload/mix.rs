@@ -30,6 +30,8 @@ pub enum Mix {
     Devices,
     /// Devices that die, go missing and come back stale, in a pool that tolerates it.
     Failures,
+    /// Reads, writes and flushes that fail, in a pool that may not tolerate it.
+    Faults,
 }
 
 /// What a mix asks of the generator.
@@ -44,7 +46,7 @@ pub(crate) struct Profile {
 
 impl Mix {
     /// Every mix whose commands are drawn at random.
-    pub const RANDOM: [Self; 7] = [
+    pub const RANDOM: [Self; 8] = [
         Self::Files,
         Self::Pressure,
         Self::Full,
@@ -52,6 +54,7 @@ impl Mix {
         Self::Redundancy,
         Self::Devices,
         Self::Failures,
+        Self::Faults,
     ];
 
     pub(crate) fn profile(self) -> Profile {
@@ -76,10 +79,10 @@ impl Mix {
             Self::Redundancy => {
                 setup.devices = [&[("nvme", small), ("ssd", small), ("ssd", small)], &hdds[..]].concat()
             }
-            Self::Devices | Self::Failures => {
+            Self::Devices | Self::Failures | Self::Faults => {
                 setup.devices = [&vec![("ssd", small); random.random_range(1..=2)], &hdds[..3]].concat();
-                let levels = [mirror, parity, Redundancy::Single];
-                setup.redundancy = levels[random.random_range(0..if self == Self::Devices { 3 } else { 2 })];
+                let levels = [mirror, parity, Redundancy::Single, Redundancy::Single];
+                setup.redundancy = levels[random.random_range(0..if self == Self::Failures { 2 } else { 4 })];
             }
         }
         let options = &mut setup.options;
@@ -103,6 +106,7 @@ impl fmt::Display for Mix {
             Self::Redundancy => "redundancy",
             Self::Devices => "devices",
             Self::Failures => "failures",
+            Self::Faults => "faults",
         })
     }
 }

@@ -26,7 +26,9 @@ fn a_full_pool_deletes_remounts_recovers_its_space_and_goes_quiet() {
         let promised = simulation.stack().naming().statfs(Inode::ROOT).unwrap().available_bytes;
         let files = fill(&mut simulation);
         let held = u64::from(files) * FILE_BYTES;
-        assert!(held > SMALL && held > promised * 9 / 10, "{policy}: {held} of {promised}");
+        assert!(held > promised * 9 / 10, "{policy}: {held} of {promised}");
+        let (ssd, hdd) = tier_bytes(simulation.stack(), "");
+        assert!(ssd > held / 3 && hdd > held / 3, "{policy} does not spill: {ssd} and {hdd}");
 
         simulation.run([Command::Remount, Command::Compare, wait(120)]).unwrap();
         let requests = simulation.rack().requests();

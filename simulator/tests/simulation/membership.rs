@@ -134,11 +134,23 @@ fn a_device_restored_from_an_old_image_is_not_trusted() {
     }
     let rack = copy_of(&simulation);
     rack.device("hdd0").unwrap().load(old);
-    let mut options = options();
-    let refusal = Stack::open(devices_without(&rack, &[]), &options).err().unwrap().to_string();
+    let stack = open_without(&rack, &[]).unwrap();
+    assert_eq!(stack.pool().status().devices[1].state, DeviceState::Stale);
+    assert_eq!(rewritten.unreadable_blocks(&stack), 0);
+    stack.wait_for_sweep(&mut loris_stack::unwatched).unwrap();
+    stack.close().unwrap();
+    assert_eq!(rewritten.unreadable_blocks(&open_without(&rack, &["hdd1"]).unwrap()), 0);
+}
+
+#[test]
+fn without_redundancy_a_device_restored_from_an_old_image_is_refused() {
+    let mut simulation = with_samples(setup("hdd-only"));
+    let old = simulation.rack().device("hdd0").unwrap().image();
+    simulation.run([Operation::write("large", 0, 9000, 9).into(), Command::Remount]).unwrap();
+    let rack = copy_of(&simulation);
+    rack.device("hdd0").unwrap().load(old);
+    let refusal = open_without(&rack, &[]).err().unwrap().to_string();
     assert!(refusal.contains("hdd0") && refusal.contains("older"), "{refusal}");
-    options.degraded = true;
-    assert_eq!(rewritten.unreadable_blocks(&Stack::open(devices_without(&rack, &[]), &options).unwrap()), 0);
 }
 
 #[test]

@@ -5,7 +5,6 @@ use loris_logical::plugin::{
     Tier, Write,
 };
 use loris_simulator::{Command, Setup, conform};
-use loris_stack::Stack;
 
 use crate::scene::*;
 
@@ -69,10 +68,6 @@ fn registry_with(vice: Vice) -> Registry {
     registry
 }
 
-fn set_aside(stack: &Stack) -> Option<String> {
-    stack.pool().status().policies.into_iter().find_map(|policy| policy.set_aside)
-}
-
 #[test]
 fn a_policy_that_panics_or_talks_nonsense_is_set_aside_and_the_pool_goes_on() {
     use Vice::*;
@@ -85,7 +80,7 @@ fn a_policy_that_panics_or_talks_nonsense_is_set_aside_and_the_pool_goes_on() {
                 .run([loris_simulator::Operation::create(&path).into(), write.into(), wait(6)])
                 .unwrap();
         }
-        assert!(set_aside(simulation.stack()).is_some(), "{vice:?}");
+        assert!(simulation.set_aside().is_some(), "{vice:?}");
         simulation.run([Command::Crash]).unwrap();
         simulation.finish().unwrap();
     }
@@ -103,7 +98,16 @@ fn a_pool_whose_policy_is_missing_opens_and_keeps_the_name() {
     assert_eq!(unreadable_blocks(&stack), 0);
     stack.naming().write(stack.naming().resolve("small").unwrap(), 0, &[1; 20_000]).unwrap();
     stack.sync().unwrap();
-    assert!(set_aside(&stack).unwrap().contains("bad"));
+    assert!(
+        stack
+            .pool()
+            .status()
+            .policies
+            .into_iter()
+            .find_map(|policy| policy.set_aside)
+            .unwrap()
+            .contains("bad")
+    );
     assert_eq!(locate(&stack, "small").policy, "bad");
 }
 

@@ -79,6 +79,11 @@ fn failing_and_returning_devices_survive_cuts() {
 }
 
 #[test]
+fn failing_reads_writes_and_flushes_lose_nothing_that_was_promised() {
+    assert!(runs_of(Mix::Faults).cuts >= 100);
+}
+
+#[test]
 fn a_seed_replays_to_the_same_bytes_however_often_it_is_cut() {
     let images = |cut_one_in| {
         let (mut plan, mut images) = (Plan::new(DEFAULT_POLICY, Mix::Volumes, 7), Vec::new());

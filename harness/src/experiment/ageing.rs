@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use loris_interface::BLOCK_BYTES;
+use loris_logical::{Redundancy, TierStatus};
 
 use super::{Bench, Check, OURS, finding};
 use crate::run::{self, Driver, Meter, Rig, SsdFit, Tiers, VirtualTime};
@@ -12,50 +13,68 @@ use crate::{Comparison, Hardware, Result, Run, scale};
 const FULLNESS: f64 = 0.85;
 const REWRITES: u64 = 10;
 /// Times the built-in length of `file-server`: more than [`REWRITES`] take.
-const LENGTH: f64 = 16.0;
+const LENGTH: f64 = 32.0;
+/// Left alone, its files would grow to 640 KiB on average. They are held below that.
+const MEAN_FILE_BYTES: u64 = 512 << 10;
 /// The share of the disk that the large file takes.
 const LARGE_FILE: f64 = 0.05;
 const PIECE_BYTES: u64 = 1 << 20;
 
-/// The sizes of the files that a stream of requests leaves.
+type Sizes = BTreeMap<FileKey, u64>;
+
+/// The requests of `file-server` that change files, less the appends that would overfill the disk.
 #[derive(Default)]
-struct Files {
-    sizes: BTreeMap<FileKey, u64>,
-    stored_bytes: u64,
-    written_bytes: u64,
+struct History {
+    requests: Vec<Request>,
+    /// What they leave.
+    sizes: Sizes,
+    /// What they write once the disk is first as full as it is kept.
+    rewritten_bytes: u64,
 }
 
-impl Files {
-    fn follow(&mut self, request: &Request) {
-        let (size, written) = match request.operation {
-            Operation::Create { bytes } => (Some(bytes), bytes),
-            Operation::Write { offset, bytes, .. } => (Some(offset + bytes), bytes),
-            Operation::Delete => (None, 0),
-            _ => return,
-        };
-        let blocks = |size: Option<u64>| size.unwrap_or(0).next_multiple_of(BLOCK_BYTES);
-        self.stored_bytes = self.stored_bytes + blocks(size) - blocks(self.sizes.remove(&request.file));
-        self.sizes.extend(size.map(|size| (request.file, size)));
-        self.written_bytes += written;
+impl History {
+    fn of(workload: &dyn Workload, seed: u64, capacity_bytes: u64) -> Result<Self> {
+        let (mut history, mut stored_bytes, mut filled) = (Self::default(), 0, false);
+        for request in workload.set_up(seed)?.chain(workload.requests(seed)?) {
+            let Request { file, operation, .. } = request?;
+            let size = history.sizes.get(&file).copied().unwrap_or(0);
+            let full = stored_bytes as f64 >= capacity_bytes as f64 * FULLNESS;
+            filled |= full;
+            let (operation, new_size) = match operation {
+                Operation::Create { bytes } => (operation, bytes),
+                Operation::Write { bytes, sync, .. } if !full => (Operation::Write { offset: size, bytes, sync }, size + bytes),
+                Operation::Delete => (operation, 0),
+                _ => continue,
+            };
+            stored_bytes = stored_bytes + new_size.next_multiple_of(BLOCK_BYTES) - size.next_multiple_of(BLOCK_BYTES);
+            history.sizes.insert(file, new_size);
+            if operation == Operation::Delete {
+                history.sizes.remove(&file);
+            }
+            history.requests.push(Request::new(file, operation));
+            history.rewritten_bytes += if filled { new_size.saturating_sub(size) } else { 0 };
+            if full && history.rewritten_bytes >= REWRITES * capacity_bytes {
+                break;
+            }
+        }
+        Ok(history)
     }
 }
 
-fn serve(
-    driver: &mut VirtualTime,
-    requests: impl Iterator<Item = Request> + Send,
-    clients: usize,
-) -> Result<()> {
+fn serve(driver: &mut VirtualTime, requests: impl Iterator<Item = Request> + Send, clients: usize) -> Result<()> {
     driver.serve(Box::new(requests.map(Ok)), clients, driver.now(), &mut Meter::unwatched())?;
     run::settle(driver)
 }
 
+fn create(driver: &mut VirtualTime, files: &Sizes) -> Result<()> {
+    serve(driver, files.iter().map(|(&file, &bytes)| Request::new(file, Operation::Create { bytes })), 1)
+}
+
 /// Reads `files` from end to end with a cold cache, and returns the run and its megabytes a second.
-fn read(driver: &mut VirtualTime, files: &BTreeMap<FileKey, u64>) -> Result<(Run, f64)> {
+fn read(driver: &mut VirtualTime, files: &Sizes) -> Result<(Run, f64)> {
     let requests = files.iter().flat_map(|(&file, &size)| {
-        let offsets = (0..size).step_by(PIECE_BYTES as usize);
-        offsets.map(move |offset| {
-            Ok(Request::new(file, Operation::Read { offset, bytes: PIECE_BYTES.min(size - offset) }))
-        })
+        let read = move |offset| Operation::Read { offset, bytes: PIECE_BYTES.min(size - offset) };
+        (0..size).step_by(PIECE_BYTES as usize).map(move |offset| Ok(Request::new(file, read(offset))))
     });
     let plan = Plan { clients: 1, requests: requests.clone().count() as u64, ..Plan::default() };
     let run = run::measure(driver, Box::new(requests), &plan, &|_| ())?;
@@ -64,82 +83,58 @@ fn read(driver: &mut VirtualTime, files: &BTreeMap<FileKey, u64>) -> Result<(Run
     Ok((Run { working_set_bytes, ..run }, megabytes_per_s))
 }
 
+fn hdd(driver: &VirtualTime) -> TierStatus {
+    driver.pool().stack().pool().status().tiers.pop().unwrap_or_default()
+}
+
 pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let seed = bench.only_seed()?;
     let workload = Synthetic::load("file-server")?.scaled(bench.scale)?.lengthened(LENGTH)?;
     let plan = workload.plan(seed)?;
-    let set_up: Vec<_> = workload.set_up(seed)?.collect::<Result<_>>()?;
-    let requests: Vec<_> = workload.requests(seed)?.collect::<Result<_>>()?;
-
-    // The files grow until deletes balance the appends. The disk is sized for that steady state.
-    let mut files = Files::default();
-    let stored: Vec<_> =
-        set_up.iter().chain(&requests).map(|it| (files.follow(it), files.stored_bytes).1).collect();
-    let steady = &stored[stored.len() / 4..];
-    let mean_bytes = steady.iter().map(|&bytes| bytes as f64).sum::<f64>() / steady.len() as f64;
-    let hdd_bytes = ((mean_bytes / FULLNESS) as u64).next_multiple_of(PIECE_BYTES);
-
-    // Rewrites count from when the disk is first that full.
-    let growing = stored.iter().position(|&bytes| bytes as f64 >= mean_bytes).unwrap_or(0).max(set_up.len());
-    let mut files = Files::default();
-    let history = set_up.iter().chain(&requests).copied();
-    history.clone().take(growing).for_each(|request| files.follow(&request));
-    files.written_bytes = 0;
-    let rewriting = history.clone().skip(growing).position(|request| {
-        files.follow(&request);
-        files.written_bytes >= REWRITES * hdd_bytes
-    });
-    let history = history.take(rewriting.map_or(usize::MAX, |last| growing + last + 1));
-
     let rig = Rig {
         registry: bench.registry.clone(),
         policy: "hdd-only",
         tiers: Tiers::Both(SsdFit::with_room(plan.files * BLOCK_BYTES * 4)?),
-        redundancy: Default::default(),
+        redundancy: Redundancy::Single,
         plan: &plan,
         cache_bytes: scale::cache_bytes(1.0),
         seed,
         follower: None,
     };
-    let large =
-        BTreeMap::from([(FileKey { set: 0, index: u64::MAX }, (hdd_bytes as f64 * LARGE_FILE) as u64)]);
-    let create = |(&file, &bytes): (&FileKey, &u64)| Request::new(file, Operation::Create { bytes });
+    let hdd_bytes = (((plan.files * MEAN_FILE_BYTES) as f64 / FULLNESS) as u64).next_multiple_of(PIECE_BYTES);
+    let mut aged = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
+    let capacity_bytes = hdd(&aged).capacity_bytes;
+    let history = History::of(&workload, seed, capacity_bytes)?;
+    let watched = history.requests.iter().enumerate().map(|(done, request)| {
+        (bench.on_progress)(done as f64 / history.requests.len() as f64);
+        *request
+    });
+    serve(&mut aged, watched, plan.clients)?;
+    let fullness = hdd(&aged).used_bytes as f64 / capacity_bytes as f64;
+    let mut fresh = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
+    create(&mut fresh, &history.sizes)?;
+
+    let large = Sizes::from([(FileKey { set: 0, index: u64::MAX }, (capacity_bytes as f64 * LARGE_FILE) as u64)]);
     let read_both = |mut driver: VirtualTime| {
-        let stored = read(&mut driver, &files.sizes)?;
-        serve(&mut driver, large.iter().map(create), 1)?;
+        let stored = read(&mut driver, &history.sizes)?;
+        create(&mut driver, &large)?;
         Result::<_>::Ok([("its files", stored), ("a new large file", read(&mut driver, &large)?)])
     };
-
-    let mut fresh = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
-    serve(&mut fresh, files.sizes.iter().map(create), 1)?;
-    let fresh = read_both(fresh)?;
-    let mut aged = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
-    let length = history.clone().count() as f64;
-    let watched =
-        history.enumerate().map(|(done, request)| ((bench.on_progress)(done as f64 / length), request).1);
-    serve(&mut aged, watched, plan.clients)?;
-    let status = aged.pool().stack().pool().status();
-    let fullness =
-        status.tiers.last().map_or(0.0, |tier| 100.0 * tier.used_bytes as f64 / tier.capacity_bytes as f64);
-    let aged = read_both(aged)?;
-
     let mut comparison = Comparison::default();
     let mut checks = Vec::new();
-    for ((what, (fresh, before)), (_, (aged, after))) in fresh.into_iter().zip(aged) {
-        let figures =
-            format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
+    for ((what, (fresh, before)), (_, (aged, after))) in read_both(fresh)?.into_iter().zip(read_both(aged)?) {
+        let figures = format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
         checks.push(Check { holds: after >= 0.7 * before, figures });
-        let labelled =
-            |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
+        let labelled = |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
         comparison.runs.extend([("fresh", fresh), ("aged", aged)].map(labelled));
     }
-    let claim =
-        "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
+    let claim = "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
     comparison.findings.push(finding(OURS, claim, checks));
     comparison.notes.push(format!(
-        "Virtual time, with all file data on a model of wd5000aaks. It was rewritten {:.1} times and ended {fullness:.0}% \
+        "Virtual time, with all file data on a model of wd5000aaks. It was rewritten {:.1} times and ended {:.0}% \
          full. The fresh pool holds the same files, each written in one go; both are read in order of creation.",
-        files.written_bytes as f64 / hdd_bytes as f64
+        history.rewritten_bytes as f64 / capacity_bytes as f64,
+        100.0 * fullness
     ));
     Ok(comparison)
 }

@@ -1,7 +1,9 @@
 //! What readers notice while the mover empties a full SSD.
 
+use std::collections::VecDeque;
+
 use loris_logical::Setting;
-use loris_logical::plugin::Tier;
+use loris_logical::plugin::{Action, Event, FileId, Plugin, Policy, PoolView, Proposal, Proposals, Tier};
 
 use super::{Bench, Check, OURS, finding};
 use crate::run::{self, Rig, SsdFit, Tiers};
@@ -10,16 +12,35 @@ use crate::{Comparison, Error, Hardware, Result, Run, scale};
 /// Enough for a steady 99th percentile.
 const IDLE_REQUESTS: usize = 5000;
 
+/// Sends all that it is told of to the slowest tier, as fast as the mover takes it.
+#[derive(Default)]
+struct Drain(VecDeque<FileId>);
+
+impl Policy for Drain {
+    fn notice(&mut self, event: &Event, _pool: &PoolView) {
+        if let Event::Resident { file, .. } = event {
+            self.0.push_back(file.id);
+        }
+    }
+
+    fn tick(&mut self, pool: &PoolView, proposals: &mut Proposals) {
+        let room = Proposals::QUEUED_MAX.saturating_sub(pool.queued).min(self.0.len());
+        self.0.drain(..room).for_each(|file| proposals.push(Proposal::new(file, Action::Move(pool.slowest()), "drained")));
+    }
+}
+
 pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let seed = bench.only_seed()?;
     let workload = bench.described(include_str!("../../workloads/experiments/bystander.toml"))?;
     let plan = workload.plan(seed)?;
     let mut comparison = Comparison::default();
     let mut checks = Vec::new();
+    let mut registry = bench.registry.clone();
+    registry.add_policy(Plugin::policy("drain", "Empties the faster tiers", |_| Ok(Drain::default())));
     for (tier, name) in [(Tier::FASTEST, "reads from the SSD"), (Tier(1), "reads from the HDD")] {
         let ssd_bytes = plan.idle_bytes + if tier == Tier::FASTEST { plan.working_set_bytes } else { 0 };
         let rig = Rig {
-            registry: bench.registry.clone(),
+            registry: registry.clone(),
             policy: "ssd-only",
             tiers: Tiers::Both(SsdFit::with_room(ssd_bytes)?),
             redundancy: Default::default(),
@@ -45,7 +66,7 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         let demoted_bytes = || pool.stack().pool().status().moves.demoted_bytes;
         let enough_bytes = demoted_bytes() + plan.idle_bytes / 20 * 19;
         driver
-            .call(|_| set(1, Setting::Policy(Some("hdd-only".into()))))
+            .call(|_| set(1, Setting::Policy(Some("drain".into()))))
             .transpose()
             .map_err(Error::other)?;
         let meanwhile = workload.requests(seed)?.take_while(|_| demoted_bytes() < enough_bytes);

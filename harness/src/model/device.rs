@@ -4,13 +4,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use loris_interface::{BLOCK_BYTES, Device, DeviceStats};
+use loris_interface::{BLOCK_BYTES, Clock, Device, DeviceStats};
 use parking_lot::Mutex;
 
 use super::blocks::Blocks;
 use super::clock::{Step, VirtualClock};
 use super::drive::Drive;
-use super::{Direction, Transfer};
+use super::{Direction, Transfer, nanoseconds};
 
 /// Keeps real bytes, so that every checksum is verified, and notes each request in the script.
 pub(crate) struct ModelledDevice {
@@ -48,7 +48,7 @@ impl ModelledDevice {
         let transfer = Transfer { direction, offset, bytes: bytes as u64 };
         self.check(offset, transfer.bytes)?;
         if let Some(Timing { clock, drive, number }) = &self.timing {
-            let expected = if direction == Direction::Read { drive.lock().expected(&transfer) } else { 0 };
+            let expected = if direction == Direction::Read { drive.lock().expect(nanoseconds(clock.now()), &transfer) } else { 0 };
             clock.note(Step::Transfer(*number, transfer), expected);
         }
         Ok(())

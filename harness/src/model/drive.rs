@@ -6,7 +6,7 @@ use std::time::Duration;
 use loris_interface::DeviceStats;
 use slab::Slab;
 
-use super::mechanism::Mechanism;
+use super::mechanism::{Mechanism, Service};
 use super::{Direction, Nanoseconds, Transfer};
 
 /// How many waiting requests a drive can choose among.
@@ -61,10 +61,11 @@ pub(super) struct Drive {
     waiting: VecDeque<Pending>,
     /// Served nearest first, and all before any that came later, so that none starves.
     sweep: Vec<Pending>,
-    serving: Slab<(Pending, Nanoseconds)>,
-    /// The sum of `typical` over all that is at the drive.
+    serving: Slab<(Pending, Service)>,
+    /// The sum of `typical` over all that waits at the drive.
     backlog: Nanoseconds,
     last_end: u64,
+    last_noted_end: u64,
 }
 
 impl Drive {
@@ -83,6 +84,7 @@ impl Drive {
             serving: Slab::new(),
             backlog: 0,
             last_end: 0,
+            last_noted_end: 0,
         }
     }
 
@@ -90,9 +92,12 @@ impl Drive {
         self.stats
     }
 
-    /// About how long a read would take if it were issued now, queueing included.
-    pub(super) fn expected(&self, read: &Transfer) -> Nanoseconds {
-        self.backlog / self.mechanism.parallelism() as u64 + self.mechanism.typical(read, self.last_end)
+    /// About how long a read that is noted `now` will take, queueing included.
+    pub(super) fn expect(&mut self, now: Nanoseconds, read: &Transfer) -> Nanoseconds {
+        let serving: Nanoseconds = self.serving.iter().map(|(_, (_, service))| service.ends_at.saturating_sub(now)).sum();
+        let own = self.mechanism.typical(read, self.last_noted_end);
+        self.last_noted_end = read.offset + read.bytes;
+        (self.backlog + serving) / self.mechanism.parallelism() as u64 + own
     }
 
     /// A reader is released when its bytes have come, and a writer when its bytes are queued.
@@ -112,8 +117,7 @@ impl Drive {
     }
 
     pub(super) fn complete(&mut self, now: Nanoseconds, ticket: usize, out: &mut Vec<Effect>) {
-        let (Pending { transfer, owner, typical }, time) = self.serving.remove(ticket);
-        self.backlog -= typical;
+        let (Pending { transfer, owner, .. }, Service { time, .. }) = self.serving.remove(ticket);
         match owner {
             Owner::Reader(who) => {
                 self.stats.reads += 1;
@@ -153,7 +157,8 @@ impl Drive {
             && let Some(pending) = self.choose()
         {
             let service = self.mechanism.serve(now, &pending.transfer);
-            let ticket = self.serving.insert((pending, service.time));
+            self.backlog -= pending.typical;
+            let ticket = self.serving.insert((pending, service));
             out.push(Effect::Complete { at: service.ends_at, ticket });
         }
     }

@@ -99,6 +99,15 @@ fn each_flushed_append_costs_a_disk_one_turn() {
 }
 
 #[test]
+fn a_disk_reads_ahead_so_that_a_stream_survives_being_reordered() {
+    let (mut world, device) = drive("wd5000aaks");
+    let mut buffer = vec![0; 256 << 10];
+    let swapped = |number: u64| if number % 4 == 1 { number + 1 } else { number - u64::from(number % 4 == 2) };
+    let reads_per_s = rate(&mut world, 1, 200, |number| device.read(swapped(number) << 18, &mut buffer).unwrap());
+    assert_near(reads_per_s * buffer.len() as f64, 126e6, "the platter's rate, and no more");
+}
+
+#[test]
 fn a_short_call_is_served_between_the_reads_of_a_long_one() {
     let (mut world, device) = drive("wd5000aaks");
     world

@@ -6,7 +6,8 @@ use rustix::fs::{FileType, Mode, OFlags};
 
 use crate::mounts::descriptor_path;
 
-/// Has the kernel write out the dirty pages of the file system that holds `file`.
+/// Has the kernel write out the dirty pages of the file system that holds `file`. It waits only for
+/// those of `file` itself; the daemon can wait for the rest.
 ///
 /// Nothing is reported: a failed write is some writer's, who hears of it from `close` or `fsync`,
 /// and whoever may not read `file` works with the data that has arrived.

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::fs::File;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -29,12 +30,16 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<()> {
     let (client, file) = Client::open_flushed(&args.path)?;
     let found = if client.is_privileged() {
-        let mut bar = Bar::new("Adding up", Unit::Steps);
-        client.run(&Request::Locate { recursive: true }, Some(file), move |progress| bar.update(progress))?
+        locate_tree(&client, file)?
     } else {
         locate_readable(&client, &args.path)?
     };
     args.output.show(&found, |found| lines(&args.path, found))
+}
+
+pub(super) fn locate_tree(client: &Client, top: OwnedFd) -> Result<Whereabouts> {
+    let mut bar = Bar::new("Adding up", Unit::Bytes);
+    client.run(&Request::Locate { recursive: true }, Some(top), |progress| bar.update(progress))
 }
 
 /// The settings in force at `path`, without a walk below it.

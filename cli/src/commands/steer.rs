@@ -1,11 +1,12 @@
 //! `loris move`, `pin` and `unpin`.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use loris_interface::format_size;
 
-use crate::control::{Client, Moved, Request};
+use crate::control::{Client, Moved, Progress, Request};
 use crate::progress::{Bar, Unit};
 use crate::text::{Output, counted, note, shown};
 
@@ -63,11 +64,24 @@ pub(crate) fn run_unpin(args: UnpinArgs) -> Result<()> {
 /// Follows a request that copies the data below `path`.
 pub(super) fn relocate(path: &Path, request: &Request, verb: &'static str, output: Output) -> Result<()> {
     let (client, file) = Client::open_flushed(path)?;
+    let total = match request {
+        // Only a bar needs the extra pass.
+        Request::Move { tier } | Request::Pin { tier }
+            if std::io::stderr().is_terminal() && client.is_privileged() =>
+        {
+            let bytes = super::locate::locate_tree(&client, file.try_clone()?)?.location.bytes;
+            Some(bytes.iter().filter(|(name, _)| *name != tier).map(|(_, bytes)| bytes).sum())
+        }
+        _ => None,
+    };
     let mut bar = Bar::new(verb, Unit::Bytes);
-    let moved: Moved =
-        client.run(request, Some(file), move |progress| bar.update(progress)).with_context(|| shown(path))?;
+    let watch = move |progress| bar.update(Progress { total, ..progress });
+    let moved: Moved = client.run(request, Some(file), watch).with_context(|| shown(path))?;
     if moved.pinned_files > 0 {
-        note(&format!("left {} pinned to another tier; see `loris unpin`", counted(moved.pinned_files, "file")));
+        note(&format!(
+            "left {} pinned to another tier; see `loris unpin`",
+            counted(moved.pinned_files, "file")
+        ));
     }
     output.show(&moved, |moved| {
         vec![format!(

@@ -1,7 +1,7 @@
 //! `loris umount`.
 
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -25,6 +25,9 @@ const EXIT_WAIT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 pub(crate) struct Args {
     /// The mount point
     dir: PathBuf,
+    /// Unmount even if it is busy: what was written so far is kept, and its users then get errors
+    #[arg(short, long)]
+    force: bool,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
@@ -42,14 +45,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
         return Ok(());
     };
     client.call::<()>(&Request::Unmounting, None)?;
-    if let Some(other) = Mount::all_of(mount.number)?.iter().find(|other| other.point != mount.point) {
-        bail!(
-            "the pool is also mounted at {}: take that off first, with plain `umount`",
-            shown(&other.point)
-        );
-    }
     let daemon = process_of(&client);
-    unmount_when_idle(&mount.point).with_context(|| format!("cannot unmount {name}"))?;
+    if args.force {
+        client.call::<()>(&Request::ForceUnmount, None)?;
+    } else {
+        unmount_when_idle(&mount).with_context(|| format!("cannot unmount {name}"))?;
+    }
     let closed = client.call::<()>(&Request::Unmounted, None);
     drop(client);
     if let Some(daemon) = daemon {
@@ -64,12 +65,18 @@ fn process_of(client: &Client) -> Option<OwnedFd> {
     rustix::process::pidfd_open(peer.pid, PidfdFlags::empty()).ok()
 }
 
-fn unmount_when_idle(point: &Path) -> Result<()> {
+fn unmount_when_idle(mount: &Mount) -> Result<()> {
+    if let Some(other) = Mount::all_of(mount.number)?.iter().find(|other| other.point != mount.point) {
+        bail!(
+            "the pool is also mounted at {}: take that off first, with plain `umount`",
+            shown(&other.point)
+        );
+    }
     let start = Instant::now();
-    while !kernel::unmount(point, Busy::Leave)? {
+    while !kernel::unmount(&mount.point, Busy::Leave)? {
         ensure!(
             start.elapsed() < BUSY_WAIT,
-            "it is busy: a program has a file open there, or works in it; `fuser -vm` on it lists them"
+            "it is busy: a program has a file open there, or works in it; end it (`fuser -vm` names it), or add --force"
         );
         std::thread::sleep(BUSY_WAIT / 20);
     }

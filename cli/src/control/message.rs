@@ -64,8 +64,25 @@ pub(crate) enum Request {
     Record,
     /// Nothing. Asks for leave before the client unmounts.
     Unmounting,
+    /// Nothing. The daemon unmounts by itself, busy or not.
+    ForceUnmount,
     /// Nothing, once all is durable and the devices are released.
     Unmounted,
+}
+
+impl Request {
+    /// Whether the client has asked the kernel for its dirty pages, because the result depends on them.
+    pub(crate) fn follows_flush(&self) -> bool {
+        matches!(
+            self,
+            Self::Locate { recursive: true }
+                | Self::Move { .. }
+                | Self::Pin { .. }
+                | Self::SetRedundancy { wait: true, .. }
+                | Self::Volumes
+                | Self::CloneVolume { .. }
+        )
+    }
 }
 
 /// How far a job has come.

@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use rustix::mount::MountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::backlog::Backlog;
 use super::kernel::{self, Busy};
 use super::state::{Daemon, halt_on_panic};
 use super::{MountOptions, Plan, background, logging, metrics, server};
@@ -28,6 +30,8 @@ use crate::text::shown;
 
 /// After a signal, how long programs that still use the mount get to finish.
 const GRACE: Duration = Duration::from_secs(2);
+/// And how long their dirty pages get to arrive.
+const DRAIN_TIME_MAX: Duration = Duration::from_secs(10);
 
 enum Event {
     /// The threads that serve the kernel have ended.
@@ -120,11 +124,13 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         point: point.into(),
         number,
         connection,
+        backlog: Backlog::of(number),
         notifier: session.notifier(),
         metrics: metrics.as_ref().map(TcpListener::local_addr).transpose()?,
         quiet: false.into(),
         recording: false.into(),
         rules: ().into(),
+        leaving: false.into(),
         stopping: false.into(),
         farewell: Default::default(),
         farewell_changed: Default::default(),
@@ -187,8 +193,9 @@ impl Running {
 
     /// Takes every mount of the pool out of the tree, busy or not.
     fn unmount(&self) {
+        self.daemon.leaving.store(true, Ordering::SeqCst);
         // Once the kernel has let go, another mount may have this one's number.
-        if self.daemon.is_closing() {
+        if !kernel::is_connected(&self.daemon.connection) {
             return;
         }
         for mount in Mount::all_of(self.daemon.number).unwrap_or_default().iter().rev() {
@@ -202,6 +209,7 @@ impl Running {
                     // What they have written so far is worth keeping.
                     crate::flush::flush(&mounts::handle(&mount.point)?);
                     kernel::unmount(&mount.point, Busy::Detach)?;
+                    self.daemon.backlog.drain(DRAIN_TIME_MAX);
                 }
                 Ok(())
             };

@@ -4,6 +4,7 @@
 //! [`background`] steps, and answer the control channel ([`server`]) and [`metrics`].
 
 mod background;
+mod backlog;
 mod detach;
 mod devices;
 mod health;

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use loris_interface::{FileType, Files};
@@ -14,6 +15,9 @@ use serde_json::{Value, to_value};
 use super::job::Job;
 use crate::control::{Moved, Request, Scrubbed, VolumeReport, Whereabouts};
 
+/// Beside a writer that never rests, a request goes ahead with what has arrived by then.
+const DRAIN_TIME_MAX: Duration = Duration::from_secs(2);
+
 impl From<MoveReport> for Moved {
     fn from(report: MoveReport) -> Self {
         Self { files: report.files, copied_bytes: report.copied_bytes, pinned_files: report.pinned_files }
@@ -22,6 +26,9 @@ impl From<MoveReport> for Moved {
 
 impl Job<'_> {
     pub(super) fn answer(&self, request: Request, file: Option<OwnedFd>) -> Result<Value> {
+        if request.follows_flush() {
+            self.daemon.backlog.drain(DRAIN_TIME_MAX);
+        }
         self.dispatch(request, file).map_err(|error| match error.downcast_ref() {
             Some(StackError::Cancelled) if self.daemon.is_stopping() => {
                 anyhow!("stopped part of the way, because the pool is being unmounted")
@@ -106,7 +113,9 @@ impl Job<'_> {
                 to_value(Scrubbed { damaged_paths: damaged_paths.collect(), report })
             }
             Request::Record => to_value(self.record(file)?),
-            Request::Unmounting | Request::Unmounted => bail!("an unmount is not a job"),
+            Request::Unmounting | Request::ForceUnmount | Request::Unmounted => {
+                bail!("an unmount is not a job")
+            }
         }?)
     }
 

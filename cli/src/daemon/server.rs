@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -81,6 +82,10 @@ fn converse(stream: &UnixStream, role: Role, daemon: &Daemon) -> io::Result<()> 
             Request::Unmounting => {
                 _listening = Some(FarewellListener::new(daemon));
                 Ok(Value::Null)
+            }
+            Request::ForceUnmount => {
+                daemon.leaving.store(true, Ordering::SeqCst);
+                Ok(signal_hook::low_level::raise(signal_hook::consts::SIGTERM).map(|()| Value::Null)?)
             }
             Request::Unmounted => await_farewell(daemon).map(|()| Value::Null),
             request => daemon.with_stack(|stack| Job::new(daemon, stack, stream).answer(request, file)),

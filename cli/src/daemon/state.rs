@@ -14,6 +14,7 @@ use loris_stack::Stack;
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::MountOptions;
+use super::backlog::Backlog;
 use crate::mounts::MountNumber;
 use crate::text::unicode;
 
@@ -33,12 +34,15 @@ pub(super) struct Daemon {
     pub(super) number: MountNumber,
     /// The daemon's end of the FUSE connection, to see whether the kernel still holds the other.
     pub(super) connection: OwnedFd,
+    pub(super) backlog: Backlog,
     pub(super) notifier: Notifier,
     pub(super) metrics: Option<SocketAddr>,
     pub(super) quiet: AtomicBool,
     pub(super) recording: AtomicBool,
     /// Held while the rules are read, changed and written back.
     pub(super) rules: Mutex<()>,
+    /// The daemon has been told to unmount by itself.
+    pub(super) leaving: AtomicBool,
     pub(super) stopping: AtomicBool,
     pub(super) farewell: Mutex<Farewell>,
     pub(super) farewell_changed: Condvar,
@@ -62,9 +66,11 @@ impl Daemon {
         self.stopping.load(Ordering::SeqCst)
     }
 
-    /// Whether the mount is gone, which the kernel knows a moment before the main thread does.
+    /// Whether the mount is going or gone, which the kernel knows a moment before the main thread does.
     pub(super) fn is_closing(&self) -> bool {
-        self.is_stopping() || !super::kernel::is_connected(&self.connection)
+        self.is_stopping()
+            || self.leaving.load(Ordering::SeqCst)
+            || !super::kernel::is_connected(&self.connection)
     }
 
     /// What users call a file.

@@ -160,7 +160,9 @@ impl Found {
             self.consider(recorded)?;
             self.consider(block_devices())?;
             if self.sightings.len() == before {
-                return Ok(());
+                // A member that a newer Loris has written to must not pass for a missing one.
+                let mut errors = self.wanted().into_values().filter_map(|path| peek(path.as_ref()).err());
+                return errors.find(|error| !is_absence(error)).map_or(Ok(()), |error| Err(error.into()));
             }
         }
     }

@@ -21,7 +21,7 @@ fn members(pool: &Pool) -> Vec<(String, u64)> {
 fn a_disk_is_added_with_a_rebalance_and_another_removed() {
     let Some(pool) = Pool::mounted("hdd-only") else { return };
     let files = Batch::write(&pool, "files", 24, MIB);
-    refuse(&mut pool.outside("device remove mnt hdd.img"), &["hdd"]);
+    refuse(&mut pool.outside("device remove mnt hdd.img"), &["no working device"]);
     refuse(&mut pool.outside("device add mnt --tier tape more.img=1G"), &["tape"]);
     refuse(&mut pool.outside("device add mnt --tier hdd more.img=8k"), &["too small"]);
     refuse(&mut pool.outside("device add mnt --tier hdd --force ssd.img"), &["in use"]);

@@ -87,6 +87,41 @@ fn umount_ends_a_job_under_way() {
 }
 
 #[test]
+fn a_forced_umount_returns_during_writes_and_moves() {
+    let Some(pool) = Pool::mounted("") else { return };
+    let files = Batch::write(&pool, "files", 8, MIB);
+    let keep_at = |script: &str| Process(pool.command("sh", "-c").args([script, LORIS]).spawn().unwrap());
+    let mut writer = keep_at("cd mnt; while head -c 4M /dev/zero >stream; do :; done 2>/dev/null");
+    let mut mover =
+        keep_at("while $0 move mnt/files --to hdd && $0 move mnt/files --to ssd; do :; done >/dev/null 2>&1");
+    eventually("both are at work", || pool.path("stream").exists() && pool.placed("files")[1] > 0);
+    succeed(&mut pool.outside("umount --force mnt"));
+    succeed(&mut pool.outside("check ssd.img"));
+    assert!(writer.wait().success() && mover.wait().success() && !pool.is_mounted());
+    pool.mount("");
+    files.verify(&pool);
+}
+
+#[test]
+fn a_failed_last_checkpoint_is_reported_and_the_devices_are_released() {
+    let Some(pool) = Pool::empty().filter(|_| is_root()) else { return };
+    pool.sh("mkdir ../host; mount -t tmpfs -o size=24M none ../host");
+    succeed(&mut pool.outside("format --ssd host/ssd.img=64M --hdd host/hdd.img=1G --policy hdd-only"));
+    pool.devices.replace("host/ssd.img".to_owned());
+    pool.mount("");
+    pool.sh("echo promised >file; sync file .; head -c 30M /dev/zero >../host/hog 2>&1 && exit 1; true");
+    pool.sh("head -c 8M /dev/zero >doomed && sync doomed && exit 1; true");
+    let status = pool.outside("status mnt").output().unwrap();
+    assert_eq!(status.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&status.stdout).contains("turned read-only"));
+    refuse(&mut pool.outside("umount mnt"), &["last checkpoint failed"]);
+    fs::remove_file(pool.beside("host/hog")).unwrap();
+    pool.mount("");
+    assert_eq!(pool.sh("cat file"), "promised\n");
+    pool.unmount_and_check();
+}
+
+#[test]
 fn the_daemon_keeps_no_pipe_of_the_script_that_started_it() {
     let Some(pool) = Pool::formatted("") else { return };
     let script = "\"$0\" mount -o log=log ssd.img mnt 2>&1 7>&1 | cat";

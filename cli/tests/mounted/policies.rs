@@ -85,10 +85,11 @@ fn cold_files_make_room_for_new_ones() {
         return;
     };
     pool.mount("cache=4M");
-    let old = small_files(&pool, "old");
-    assert_eq!(pool.placed("old"), [BATCH_BYTES, 0]);
+    // Files of one size have one heat, so that the oldest is the coldest.
+    let old = Batch::write(&pool, "old", 1, MIB / 2);
+    assert_eq!(pool.placed("old"), [MIB / 2, 0]);
     let new = Batch::write(&pool, "new", 80, MIB / 2);
-    eventually("the old files have gone down", || pool.placed("old") == [0, BATCH_BYTES]);
+    eventually("the old files have gone down", || pool.placed("old") == [0, MIB / 2]);
     pool.remount();
     old.verify(&pool);
     new.verify(&pool);

@@ -4,10 +4,10 @@ use loris_interface::{Error, Result};
 use smallvec::SmallVec;
 
 use crate::node::{
-    BRANCH, CAPACITY_BYTES, Cell, DEPTH_MAX, FREE, LAST_PAGE_AT, LEAF, MALFORMED, NEXT_FREE_AT, Node, build,
-    cell_bytes, set_word, word,
+    BRANCH, CAPACITY_BYTES, Cell, DEPTH_MAX, LAST_PAGE_AT, LEAF, MALFORMED, NEXT_FREE_AT, Node, build,
+    cell_bytes, list, listed, set_word, word,
 };
-use crate::{ENTRY_BYTES_MAX, KEY_BYTES_MAX, PAGE_BYTES, Page, Pages, PagesMut};
+use crate::{ENTRY_BYTES_MAX, KEY_BYTES_MAX, Page, Pages, PagesMut};
 
 /// Sets the value of `key`. Returns whether the key was there before.
 pub fn insert(pages: &mut impl PagesMut, key: &[u8], value: &[u8]) -> Result<bool> {
@@ -41,7 +41,7 @@ pub fn remove(pages: &mut impl PagesMut, key: &[u8]) -> Result<bool> {
     if depth == 0 && node.kind == BRANCH && node.len() == 1 {
         let only = node.child(0)?;
         page = edit.written.iter().find(|written| written.0 == only).ok_or(MALFORMED)?.1;
-        edit.free(only);
+        edit.free(pages, only)?;
     }
     edit.write(path[depth].number, page);
     edit.apply(pages, path)?;
@@ -83,6 +83,7 @@ fn descend<P: Pages>(pages: &P, key: &[u8]) -> Result<(Path<P::Held>, bool)> {
 /// The pages that one change writes, gathered so that none is written unless all can be.
 struct Edit {
     written: Vec<(u32, Page)>,
+    discarded: Vec<u32>,
     last_page: u32,
     next_free: u32,
 }
@@ -91,7 +92,12 @@ impl Edit {
     fn new(path: &[Step<impl std::ops::Deref<Target = Page>>]) -> Self {
         let root = &path[0].page;
         let written = Vec::with_capacity(1);
-        Self { written, last_page: word(root, LAST_PAGE_AT), next_free: word(root, NEXT_FREE_AT) }
+        Self {
+            written,
+            discarded: Vec::new(),
+            last_page: word(root, LAST_PAGE_AT),
+            next_free: word(root, NEXT_FREE_AT),
+        }
     }
 
     fn write(&mut self, number: u32, page: Page) {
@@ -105,18 +111,35 @@ impl Edit {
             self.last_page = self.last_page.checked_add(1).ok_or(full)?;
             return Ok(self.last_page);
         }
-        let page = pages.read(self.next_free)?;
-        if page[0] != FREE {
-            return Err(MALFORMED);
-        }
-        Ok(std::mem::replace(&mut self.next_free, word(&page, NEXT_FREE_AT)))
+        let (mut numbers, next) = self.first_list(pages)?;
+        let Some(number) = numbers.pop() else { return Ok(std::mem::replace(&mut self.next_free, next)) };
+        self.write(self.next_free, list(&numbers, next).ok_or(MALFORMED)?);
+        Ok(number)
     }
 
-    fn free(&mut self, number: u32) {
-        let mut page = [0; PAGE_BYTES];
-        page[0] = FREE;
-        set_word(&mut page, NEXT_FREE_AT, std::mem::replace(&mut self.next_free, number));
-        self.write(number, page);
+    fn free(&mut self, pages: &impl Pages, number: u32) -> Result<()> {
+        if self.next_free != 0 {
+            let (mut numbers, next) = self.first_list(pages)?;
+            numbers.push(number);
+            if let Some(page) = list(&numbers, next) {
+                self.write(self.next_free, page);
+                self.written.retain(|written| written.0 != number);
+                self.discarded.push(number);
+                return Ok(());
+            }
+        }
+        let next = std::mem::replace(&mut self.next_free, number);
+        self.write(number, list(&[], next).ok_or(MALFORMED)?);
+        Ok(())
+    }
+
+    /// What the first list names, and the list after it.
+    fn first_list(&self, pages: &impl Pages) -> Result<(Vec<u32>, u32)> {
+        let parse = |page: &Page| Ok((listed(page)?, word(page, NEXT_FREE_AT)));
+        match self.written.iter().find(|written| written.0 == self.next_free) {
+            Some((_, page)) => parse(page),
+            None => parse(&*pages.read(self.next_free)?),
+        }
     }
 
     /// Puts `cell` in the last page of `path`. If that splits, returns the cell for its parent.
@@ -184,7 +207,7 @@ impl Edit {
                 let mut pair = [(number, node), (other_number, other)];
                 pair.rotate_left(usize::from(index < parent.index));
                 self.write(pair[0].0, build(node.kind, &[pair[0].1.cells()?, pair[1].1.cells()?].concat())?);
-                self.free(pair[1].0);
+                self.free(pages, pair[1].0)?;
                 return Ok(Some(index.max(parent.index)));
             }
         }
@@ -208,6 +231,7 @@ impl Edit {
             }
             pages.write(*number, page)?;
         }
+        self.discarded.iter().for_each(|&number| pages.discard(number));
         Ok(())
     }
 }

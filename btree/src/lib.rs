@@ -40,4 +40,7 @@ pub trait Pages {
 pub trait PagesMut: Pages {
     /// Replaces page `number`, or adds it at the end of the file.
     fn write(&mut self, number: u32, page: &Page) -> Result<()>;
+
+    /// Page `number` is free, and will not be read before it is written again.
+    fn discard(&mut self, _number: u32) {}
 }

@@ -1,14 +1,16 @@
 //! The layout of one page.
 //!
 //! ```text
-//! 0   kind: 0 leaf, 1 branch, 2 free      4   root only: the highest page number in use
-//! 2   number of cells                     8   root and free pages: the next free page, or 0
+//! 0   kind: 0 leaf, 1 branch, 2 list      4   root only: the highest page number in use
+//! 2   number of cells                     8   root and lists: the next list, or 0
 //! 12  for each cell, where it ends, counted from the first cell
 //! ..  the cells, packed in key order: key length (2 bytes), key, value
 //! ```
 //!
 //! A branch's values are page numbers; each child holds the keys from its cell's key up to the
 //! next cell's. The first cell of a branch takes every smaller key too.
+//!
+//! A list has, in place of cells, the 4-byte numbers of free pages. Those need no storage.
 
 use loris_interface::{Error, Result};
 
@@ -22,7 +24,7 @@ pub(crate) const MALFORMED: Error = Error::Malformed { what: "an index page" };
 
 pub(crate) const LEAF: u8 = 0;
 pub(crate) const BRANCH: u8 = 1;
-pub(crate) const FREE: u8 = 2;
+const LIST: u8 = 2;
 pub(crate) const LAST_PAGE_AT: usize = 4;
 pub(crate) const NEXT_FREE_AT: usize = 8;
 
@@ -39,6 +41,25 @@ pub(crate) fn word(page: &Page, at: usize) -> u32 {
 
 pub(crate) fn set_word(page: &mut Page, at: usize, value: u32) {
     page[at..at + 4].copy_from_slice(&value.to_le_bytes());
+}
+
+/// The free pages that a list names.
+pub(crate) fn listed(page: &Page) -> Result<Vec<u32>> {
+    let count = usize::from(u16::from_le_bytes([page[2], page[3]]));
+    let numbers =
+        page[HEADER_BYTES..].as_chunks().0.get(..count).filter(|_| page[0] == LIST).ok_or(MALFORMED)?;
+    let numbers: Vec<_> = numbers.iter().copied().map(u32::from_le_bytes).collect();
+    if numbers.contains(&0) { Err(MALFORMED) } else { Ok(numbers) }
+}
+
+/// A list of `numbers`, if they fit one.
+pub(crate) fn list(numbers: &[u32], next: u32) -> Option<Page> {
+    (4 * numbers.len() <= CAPACITY_BYTES).then(|| {
+        let mut writer = Writer::new(LIST, numbers.len());
+        set_word(&mut writer.page, NEXT_FREE_AT, next);
+        numbers.iter().for_each(|number| writer.put(&number.to_le_bytes()));
+        writer.page
+    })
 }
 
 /// A leaf or branch, checked as far as it is read.

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use loris_interface::Result;
 
 use crate::Pages;
-use crate::node::{DEPTH_MAX, FREE, LAST_PAGE_AT, LEAF, MALFORMED, NEXT_FREE_AT, Node, word};
+use crate::node::{DEPTH_MAX, LAST_PAGE_AT, LEAF, MALFORMED, NEXT_FREE_AT, Node, listed, word};
 
 /// The value of `key`.
 pub fn get(pages: &impl Pages, key: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -71,7 +71,7 @@ pub fn check(pages: &impl Pages) -> Result<()> {
     let mut free = word(&root, NEXT_FREE_AT);
     while free != 0 {
         let page = pages.read(free)?;
-        if page[0] != FREE || !seen.insert(free) {
+        if !listed(&page)?.into_iter().chain([free]).all(|number| seen.insert(number)) {
             return Err(MALFORMED);
         }
         free = word(&page, NEXT_FREE_AT);

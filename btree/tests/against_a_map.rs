@@ -8,6 +8,8 @@ use loris_interface::{Error, Result};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+const DISCARDED: Page = [0xff; PAGE_BYTES];
+
 struct Memory(Vec<Page>);
 
 impl Pages for Memory {
@@ -25,6 +27,12 @@ impl PagesMut for Memory {
         }
         *self.0.get_mut(number as usize).ok_or(Error::Invalid("a page beyond the end"))? = *page;
         Ok(())
+    }
+
+    fn discard(&mut self, number: u32) {
+        if let Some(page) = self.0.get_mut(number as usize) {
+            *page = DISCARDED;
+        }
     }
 }
 
@@ -90,6 +98,7 @@ fn freed_pages_are_used_again() -> Result<()> {
     for _ in 0..2 {
         (0..3000).try_for_each(|number| insert(&mut pages, &key(number), b"value").map(drop))?;
         (0..3000).try_for_each(|number| remove(&mut pages, &key(number)).map(drop))?;
+        assert_eq!(pages.0.iter().filter(|&page| *page != DISCARDED).count(), 2, "the root and one list");
         sizes.push(pages.0.len());
     }
     assert_eq!(sizes[0], sizes[1]);

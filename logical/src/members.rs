@@ -32,6 +32,8 @@ pub(crate) struct Duties {
     pub(crate) anchor: bool,
     /// Its metadata is incomplete: it takes writes and serves no reads.
     pub(crate) filling: bool,
+    /// It is a fast device, and has had no room for some metadata.
+    pub(crate) partial: bool,
     /// It is being emptied.
     pub(crate) draining: bool,
     /// It may hold blocks that were given up while it was away, or too full to free them.
@@ -61,6 +63,8 @@ pub(crate) struct Member {
     broken: OnceLock<String>,
     /// It was too full to free something, and the sweep has yet to be told.
     pub(crate) newly_littered: AtomicBool,
+    /// Metadata blocks that it has had no room for since the mount.
+    pub(crate) spilled_blocks: AtomicU64,
     /// Reads under way, to find the idler half of a mirror.
     pub(crate) reading: AtomicU32,
     /// Bytes that writes under way are about to take.
@@ -72,6 +76,13 @@ pub(crate) struct Member {
 }
 
 impl Member {
+    /// Whether the sweep should copy the metadata to it.
+    pub(crate) fn wants_filling(&self) -> bool {
+        let (duties, space) = (self.duties(), self.space());
+        duties.filling
+            || (duties.partial && space.free_bytes > space.headroom_bytes() + space.slack_bytes() / 2)
+    }
+
     pub(crate) fn new(entry: &MemberEntry, state: DeviceState, module: Option<Arc<dyn Module>>) -> Self {
         let MemberEntry { id, device, tier, kind, duties, committed, trust, .. } = *entry;
         Self {
@@ -84,6 +95,7 @@ impl Member {
             standing: RwLock::new(Standing { state, duties, committed, trust }),
             broken: OnceLock::new(),
             newly_littered: AtomicBool::new(false),
+            spilled_blocks: AtomicU64::new(0),
             reading: AtomicU32::new(0),
             claimed_bytes: AtomicU64::new(0),
             weakest_open: AtomicU8::new(u8::MAX),
@@ -239,6 +251,12 @@ impl Members {
     /// The working devices that keep all metadata, perhaps with a lag.
     pub(crate) fn anchors(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
         self.online().filter(|(member, _)| member.duties().anchor)
+    }
+
+    /// Whether some working device has all of the metadata, once the anchors have caught up.
+    pub(crate) fn has_all_metadata(&self) -> bool {
+        let mut holders = self.fast().chain(self.anchors()).map(|(member, _)| member);
+        holders.any(|member| member.fault().is_none() && !member.duties().filling && !member.duties().partial)
     }
 
     /// Gives the duty of anchor to `count` working devices of the slowest tier, where there are

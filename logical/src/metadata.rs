@@ -16,7 +16,7 @@ use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, FileType, Module, 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::members::{Member, Members};
+use crate::members::{Member, MemberId, Members};
 
 /// Holds the meta index and the journal.
 pub(crate) const SYSTEM_VOLUME: VolumeId = VolumeId(0);
@@ -34,7 +34,7 @@ enum JournalEntry {
 
 #[derive(Default)]
 struct Backlog {
-    /// `None` for a block that could not be read back after a crash.
+    /// `None` for a block that has been freed, or could not be read back after a crash.
     blocks: BTreeMap<(FileId, u64), Option<Arc<Page>>>,
     deleted: BTreeSet<FileId>,
     unjournaled: Vec<JournalEntry>,
@@ -74,9 +74,13 @@ impl Metadata {
     }
 
     pub(crate) fn read(&self, members: &Members, file: FileId, block: u64) -> Result<Arc<Page>> {
-        let lost = || Error::Lost { file, offset: block * BLOCK_BYTES };
+        self.find(members, file, block)?.ok_or(Error::Lost { file, offset: block * BLOCK_BYTES })
+    }
+
+    /// `None` for a block that no device has, as is so for the free pages of an index.
+    pub(crate) fn find(&self, members: &Members, file: FileId, block: u64) -> Result<Option<Arc<Page>>> {
         if let Some(page) = self.backlog.read().blocks.get(&(file, block)) {
-            return page.clone().ok_or_else(lost);
+            return Ok(page.clone());
         }
         let mut failure = None;
         for (member, module) in members.fast().chain(members.anchors()) {
@@ -87,25 +91,30 @@ impl Metadata {
                     {
                         suspects.insert((file, block));
                     }
-                    return Ok(page);
+                    return Ok(Some(page));
                 }
                 Some(Err(error)) => failure = Some(error),
                 _ => {}
             }
         }
-        Err(failure.unwrap_or_else(lost))
+        failure.map_or(Ok(None), Err)
     }
 
-    /// What a fast device has no room for goes to the anchors in the next checkpoint.
-    pub(crate) fn write(&self, members: &Members, file: FileId, block: u64, page: Arc<Page>) -> Result<()> {
+    /// Writes a block, or with `None` frees it. What a fast device has no room for goes to the
+    /// anchors in the next checkpoint.
+    pub(crate) fn write(
+        &self,
+        members: &Members,
+        file: FileId,
+        block: u64,
+        page: Option<Arc<Page>>,
+    ) -> Result<()> {
         let _writer = self.writer.lock();
         for (member, module) in members.fast() {
-            if !write_or_punch(member, module, file, block, &page)? {
-                self.spilled.store(true, Relaxed);
-            }
+            self.put(member, module, file, block, page.as_deref())?;
         }
         let mut backlog = self.backlog.write();
-        if backlog.blocks.insert((file, block), Some(page)).is_none() {
+        if backlog.blocks.insert((file, block), page).is_none() {
             backlog.unjournaled.push(JournalEntry::Written(file, block));
             self.backlog_bytes.fetch_add(BLOCK_BYTES, Relaxed);
         }
@@ -131,10 +140,7 @@ impl Metadata {
         for (member, module) in members.anchors() {
             member.must_follow(backlog.apply(module))?;
         }
-        let sound = |module: &dyn Module| !module.health().failed;
-        let anchored = members.anchors().any(|(member, module)| sound(module) && !member.duties().filling);
-        let served = members.fast().any(|(member, module)| sound(module) && !member.duties().filling);
-        if !anchored && (!served || self.has_spilled()) {
+        if !members.has_all_metadata() {
             return Err(Error::Invalid("no working device can take the pool's metadata"));
         }
         if backlog.journal_bytes > 0 {
@@ -209,38 +215,60 @@ impl Metadata {
         Ok(repaired)
     }
 
-    /// Copies `blocks` to the devices that are being filled. Blocks that equal those of `like`,
-    /// a file that has been filled already, are shared with it.
+    /// Copies `blocks` to the devices in `targets`. Blocks that equal those of `like`, a file that
+    /// has been filled already, are shared with it.
     pub(crate) fn fill(
         &self,
         members: &Members,
+        targets: &[MemberId],
         file: FileId,
         blocks: Range<u64>,
         like: Option<FileId>,
     ) -> Result<()> {
         let _writer = self.writer.lock();
         for block in blocks {
-            let page = self.read(members, file, block)?;
+            let page = self.find(members, file, block)?;
             let offset = block * BLOCK_BYTES;
-            for (member, module) in
-                members.fast().chain(members.anchors()).filter(|(m, _)| m.duties().filling)
-            {
-                let holds =
-                    |file| read_block(module, file, block).is_ok_and(|held| held.as_ref() == Some(&page));
+            for (member, module) in members.online().filter(|(member, _)| targets.contains(&member.id)) {
+                let holds = |file| read_block(module, file, block).is_ok_and(|held| held == page);
                 let share = |like| {
                     let _ = module.create(file, &NewFile::new(FileType::Metadata));
                     module.clone_range(like, offset..offset + BLOCK_BYTES, file, offset).is_ok()
                 };
-                let done = holds(file) || like.is_some_and(|like| holds(like) && share(like));
-                if !done && !write_or_punch(member, module, file, block, &page)? {
-                    if member.duties().anchor {
-                        return Err(Error::NoSpace);
-                    }
-                    self.spilled.store(true, Relaxed);
+                if !holds(file) && !like.is_some_and(|like| page.is_some() && holds(like) && share(like)) {
+                    self.put(member, module, file, block, page.as_deref())?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// Writes or frees a block on one device. A fast device that has no room for the block is left
+    /// without its old contents too.
+    fn put(
+        &self,
+        member: &Member,
+        module: &dyn Module,
+        file: FileId,
+        block: u64,
+        page: Option<&Page>,
+    ) -> Result<()> {
+        let offset = block * BLOCK_BYTES;
+        if let Some(page) = page {
+            if member.duties().anchor {
+                return member.must_follow(write_creating(module, file, offset, page));
+            }
+            // It spills before it is down to the reserve that its deletes need, but for the little
+            // without which the pool does not open.
+            let room = module.space().free_bytes > 0 || file.volume == SYSTEM_VOLUME;
+            if room && write_creating(module, file, offset, page).is_ok() {
+                return Ok(());
+            }
+            member.standing.write().duties.partial = true;
+            member.spilled_blocks.fetch_add(1, Relaxed);
+            self.spilled.store(true, Relaxed);
+        }
+        member.must_follow(unless_absent(module.punch(file, offset..offset + BLOCK_BYTES)))
     }
 }
 
@@ -289,23 +317,6 @@ fn write_creating(module: &dyn Module, file: FileId, offset: u64, bytes: &[u8]) 
         }
         other => other,
     }
-}
-
-/// Returns whether the device now has the block. If not, it no longer has the old one either.
-fn write_or_punch(
-    member: &Member,
-    module: &dyn Module,
-    file: FileId,
-    block: u64,
-    page: &Page,
-) -> Result<bool> {
-    let offset = block * BLOCK_BYTES;
-    // A device that can spill does so before it is down to the reserve that its deletes need.
-    let room = member.duties().anchor || module.space().free_bytes > 0;
-    if room && write_creating(module, file, offset, page).is_ok() {
-        return Ok(true);
-    }
-    member.must_follow(unless_absent(module.punch(file, offset..offset + BLOCK_BYTES))).map(|()| false)
 }
 
 pub(crate) fn unless_absent(result: Result<()>) -> Result<()> {

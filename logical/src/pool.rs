@@ -177,8 +177,15 @@ impl Pool {
         if lagging {
             pool.start_lagging();
         }
+        if !pool.members().has_all_metadata() {
+            // Going on without the anchor would make what only it has unreadable for good.
+            pool.stop("part of its metadata is only on a missing device of the slowest tier");
+            return Ok(pool);
+        }
+        let unfilled =
+            pool.members().iter().any(|member| member.online().is_some() && member.wants_filling());
         let returning = pool.members().iter().any(|member| member.state() == DeviceState::Stale);
-        if pool.members().elect_anchors(1) || sweep || returning {
+        if pool.members().elect_anchors(1) || sweep || returning || unfilled {
             pool.sweep.request();
         }
         if recovered.forked {

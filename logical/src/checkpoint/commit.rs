@@ -156,7 +156,7 @@ impl Pool {
             changed_bytes += module.changed_bytes();
             exhausted |=
                 space.free_bytes + space.reserve_bytes < RESERVE_BYTES_MIN && module.changed_bytes() > 0;
-            soon |= space.pending_bytes > space.open_bytes().max(256 << 10);
+            soon |= space.pending_bytes > (3 * space.open_bytes()).max(256 << 10);
         }
         if exhausted || changed_bytes > 2 * CHANGED_BYTES_MAX || self.anchor_is_tight(&members) {
             Urgency::Now
@@ -340,10 +340,11 @@ impl Pool {
                 (entry.trust, entry.committed) = (standing.trust, standing.committed);
             }
         }
-        let serves =
-            |entry: &MemberEntry| entry.tier != slowest || (entry.duties.anchor && label.journal_bytes == 0);
-        let whole =
-            label.members.iter().any(|entry| entry.trust.is_none() && !entry.duties.filling && serves(entry));
+        // A fast device that spilled serves only beside an anchor, however far behind that is.
+        let holders = || label.members.iter().filter(|entry| entry.trust.is_none() && !entry.duties.filling);
+        let anchored = holders().any(|entry| entry.duties.anchor);
+        let whole = (anchored && label.journal_bytes == 0)
+            || holders().any(|entry| entry.tier != slowest && (anchored || !entry.duties.partial));
         if whole {
             Ok(())
         } else {

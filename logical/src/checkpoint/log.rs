@@ -47,6 +47,9 @@ impl Pool {
 
     /// The devices hold the same records, but for the last. Each carries on where those before it ended.
     pub(crate) fn replay_log(&self, visit: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        if self.halted.get().is_some() {
+            return Ok(());
+        }
         let members = self.members();
         let label = self.checkpoints.lock().label.clone();
         let (mut visited, mut damage, mut whole) = (0, None, false);

@@ -131,7 +131,7 @@ impl Pool {
         self.edit(&target, &mut to, |edit| {
             let reaches_both_ends = range.end == record.size && end >= edit.record.size;
             edit.record.size = edit.record.size.max(end);
-            edit.restamp();
+            edit.restamp(&(first..first + (blocks.end - blocks.start)));
             let result = source.index().walk(source.id.number, blocks.clone()).try_for_each(|span| {
                 let span = span?;
                 let to_the_end = reaches_both_ends && span.blocks.end == blocks.end;

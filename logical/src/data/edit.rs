@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use crate::Pool;
 use crate::index::ranges::{ALL_BLOCKS, Holding, SPANS_BATCH, Slots, Span};
-use crate::index::record::{Copy, Record, SLOTS_MAX, physical};
+use crate::index::record::{Copy, METADATA_SLOT, Record, SLOTS_MAX, physical};
 use crate::members::MemberId;
 use crate::open_files::{FileState, OpenFile};
 use crate::placement::{Io, Layout, Margin, Planner, Stored, tolerance};
@@ -70,8 +70,9 @@ impl Edit<'_> {
         self.pool.save(self.file, self.state, Some(self.record.clone()))
     }
 
-    /// Marks the contents as different from those of any other file.
-    pub(crate) fn restamp(&mut self) {
+    /// Marks the contents as different from those of any other file, and from what was read before.
+    pub(crate) fn restamp(&mut self, changed: &Range<u64>) {
+        self.pool.tiering.stash.forget(self.file.id, changed);
         self.record.stamp = self.pool.flags.last_stamp.fetch_add(1, Relaxed) + 1;
     }
 
@@ -169,6 +170,14 @@ impl Edit<'_> {
         self.record.count(holding, length(&blocks));
         self.note_reliance(holding.current());
         for Span { blocks, holding: old } in &replaced {
+            if *old == Holding::Metadata && holding != Holding::Metadata {
+                let (metadata, stored) = (&self.pool.shelf.metadata, physical(self.file.id, METADATA_SLOT));
+                self.pool.or_halt(
+                    blocks
+                        .clone()
+                        .try_for_each(|block| metadata.write(&self.io.members, stored, block, None)),
+                )?;
+            }
             for copy in self.record.copies(old.named().minus(holding.named())) {
                 if let Some(unused) = self.unused_rows(copy, blocks) {
                     self.io.free(

@@ -67,7 +67,7 @@ impl Edit<'_> {
     }
 
     pub(super) fn write_blocks(&mut self, blocks: Range<u64>, bytes: &[u8]) -> Result<Duration> {
-        self.restamp();
+        self.restamp(&blocks);
         if self.record.file_type == FileType::Metadata {
             let stored = physical(self.file.id, METADATA_SLOT);
             for (block, page) in blocks.clone().zip(bytes.as_chunks::<PAGE_BYTES>().0) {
@@ -75,7 +75,7 @@ impl Edit<'_> {
                     &self.io.members,
                     stored,
                     block,
-                    Arc::new(*page),
+                    Some(Arc::new(*page)),
                 ))?;
             }
             return self.assign(blocks, Holding::Metadata).map(|()| Duration::ZERO);
@@ -199,7 +199,7 @@ impl Edit<'_> {
         let had = self.record.data_blocks;
         self.clear(blocks.clone(), |_| true)?;
         if self.record.data_blocks != had {
-            self.restamp();
+            self.restamp(&blocks);
             self.pool.notice_discard(self.file, &self.record, bytes_of(&blocks));
         }
         Ok(())

@@ -93,7 +93,8 @@ impl Shelf {
 }
 
 struct Changes {
-    dirty: BTreeMap<u32, Arc<Page>>,
+    /// `None` for a page that has been freed.
+    dirty: BTreeMap<u32, Option<Arc<Page>>>,
     /// The length of the file.
     pages: u32,
     /// Its length as of the last flush.
@@ -118,9 +119,9 @@ impl<C: std::ops::Deref<Target = Changes>> Pages for View<'_, C> {
 
     fn read(&self, number: u32) -> Result<Arc<Page>> {
         let Index { shelf, file, serial, .. } = self.index;
-        if let Some(page) =
-            self.changes.dirty.get(&number).cloned().or_else(|| shelf.clean.get(&(*serial, number)))
-        {
+        if let Some(page) = self.changes.dirty.get(&number) {
+            return page.clone().ok_or(MALFORMED);
+        } else if let Some(page) = shelf.clean.get(&(*serial, number)) {
             return Ok(page);
         }
         if number == 0 && self.changes.pages == 0 {
@@ -134,14 +135,24 @@ impl<C: std::ops::Deref<Target = Changes>> Pages for View<'_, C> {
 
 impl<C: std::ops::DerefMut<Target = Changes>> PagesMut for View<'_, C> {
     fn write(&mut self, number: u32, page: &Page) -> Result<()> {
-        if let Some(held) = self.changes.dirty.get_mut(&number) {
-            *Arc::make_mut(held) = *page;
-        } else {
-            self.changes.dirty.insert(number, Arc::new(*page));
-            self.changes.pages = self.changes.pages.max(number.saturating_add(1));
-            self.index.shelf.dirty_pages.fetch_add(1, Relaxed);
+        match self.changes.dirty.get_mut(&number) {
+            Some(Some(held)) => *Arc::make_mut(held) = *page,
+            _ => self.replace(number, Some(Arc::new(*page))),
         }
         Ok(())
+    }
+
+    fn discard(&mut self, number: u32) {
+        self.replace(number, None);
+    }
+}
+
+impl<C: std::ops::DerefMut<Target = Changes>> View<'_, C> {
+    fn replace(&mut self, number: u32, page: Option<Arc<Page>>) {
+        self.changes.pages = self.changes.pages.max(number.saturating_add(1));
+        if self.changes.dirty.insert(number, page).is_none() {
+            self.index.shelf.dirty_pages.fetch_add(1, Relaxed);
+        }
     }
 }
 
@@ -218,7 +229,10 @@ impl Index {
         let mut changes = self.changes.write();
         self.shelf.dirty_pages.fetch_sub(changes.dirty.len() as u64, Relaxed);
         for (number, page) in std::mem::take(&mut changes.dirty) {
-            self.shelf.clean.insert((self.serial, number), page);
+            match page {
+                Some(page) => self.shelf.clean.insert((self.serial, number), page),
+                None => drop(self.shelf.clean.remove(&(self.serial, number))),
+            }
         }
         changes.stored_pages = changes.pages;
         Ok(changes.pages)

@@ -174,6 +174,7 @@ impl Pool {
 
     pub(crate) fn forget_volume(&self, volume: VolumeId) {
         self.amend_catalog(|catalog| catalog.damaged.retain(|file| file.volume != volume));
+        self.tiering.stash.clear();
         self.tiering.invalidate();
     }
 

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Inherited;
 use super::catalog::{Catalog, POOL_NUMBER, PolicyId};
 use super::fallback::Fallback;
+use crate::index::ranges::ALL_BLOCKS;
 use crate::index::record::Record;
 use crate::open_files::OpenFile;
 use crate::plugin::{Context, Destination, Event, Policy, PoolView, Proposals, Write};
@@ -155,6 +156,7 @@ impl Pool {
         self.forget_damage(file.id);
         self.tiering.directories.remove(&file.id);
         self.tiering.traffic.forget(file.id);
+        self.tiering.stash.forget(file.id, &ALL_BLOCKS);
         if let Some(policy) = self.governor(file, record).filter(|_| record.stamp != 0) {
             self.notify(policy, &Event::gone(file.id));
         }

@@ -38,7 +38,7 @@ pub(crate) struct Tiering {
     directories: SteadyCache<FileId, Inherited>,
     host: host::Host,
     queue: mover::Queue,
-    stash: stash::Stash,
+    pub(crate) stash: stash::Stash,
     residents: residents::Residents,
     pub(crate) traffic: traffic::Traffic,
 }

@@ -299,7 +299,7 @@ impl Pool {
         })?;
         if let Some((span, record, changes)) = found {
             let mut bytes = vec![0; byte_count(&span.blocks) as usize];
-            let stashed = self.tiering.stash.fill(file.id, record.stamp, span.blocks.start, &mut bytes);
+            let stashed = self.tiering.stash.fill(file.id, span.blocks.start, &mut bytes);
             let rest = Span { blocks: span.blocks.start + stashed..span.blocks.end, holding: span.holding };
             let reader = Reader { pool: self, io: &self.io(), file: file.id, record: &record };
             let read = reader.read_plain(&[rest], &mut bytes[(stashed * BLOCK_BYTES) as usize..]).is_ok();

@@ -1,6 +1,10 @@
 //! The bytes last read from slow tiers, so that a promotion need not read them again.
+//!
+//! Reads are kept under their file's lock, and whoever changes a file forgets them under that lock,
+//! so nothing here is out of date.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use loris_interface::{BLOCK_BYTES, FileId};
@@ -9,54 +13,62 @@ use parking_lot::Mutex;
 const STASH_BYTES_MAX: usize = 16 << 20;
 const READ_BYTES_MAX: usize = 2 << 20;
 
-/// A file, its stamp, and the first block. A change to the file changes the stamp, so nothing
-/// here can be out of date.
-type Key = (FileId, u64, u64);
+/// A file, and the first block.
+type Key = (FileId, u64);
 
 #[derive(Default)]
 struct Reads {
     by_key: BTreeMap<Key, Arc<[u8]>>,
-    oldest_first: VecDeque<Key>,
+    /// Each read with its length, which counts until its turn comes, forgotten or not.
+    oldest_first: VecDeque<(Key, usize)>,
     bytes: usize,
 }
 
 #[derive(Default)]
-pub(super) struct Stash(Mutex<Reads>);
+pub(crate) struct Stash(Mutex<Reads>);
 
 impl Stash {
-    pub(super) fn keep(&self, file: FileId, stamp: u64, first: u64, bytes: &[u8]) {
+    pub(super) fn keep(&self, file: FileId, first: u64, bytes: &[u8]) {
         if bytes.len() > READ_BYTES_MAX {
             return;
         }
-        let (key, bytes) = ((file, stamp, first), Arc::<[u8]>::from(bytes));
+        let (key, bytes) = ((file, first), Arc::<[u8]>::from(bytes));
         let mut reads = self.0.lock();
         reads.bytes += bytes.len();
-        match reads.by_key.insert(key, bytes) {
-            Some(replaced) => reads.bytes -= replaced.len(),
-            None => reads.oldest_first.push_back(key),
-        }
+        reads.oldest_first.push_back((key, bytes.len()));
+        reads.by_key.insert(key, bytes);
         while reads.bytes > STASH_BYTES_MAX
-            && let Some(oldest) = reads.oldest_first.pop_front()
+            && let Some((oldest, length)) = reads.oldest_first.pop_front()
         {
-            reads.bytes -= reads.by_key.remove(&oldest).map_or(0, |bytes| bytes.len());
+            reads.bytes -= length;
+            reads.by_key.remove(&oldest);
         }
     }
 
+    /// Drops the reads that overlap `blocks`.
+    pub(crate) fn forget(&self, file: FileId, blocks: &Range<u64>) {
+        let earliest = blocks.start.saturating_sub(READ_BYTES_MAX as u64 / BLOCK_BYTES);
+        let overlaps = |&(_, first): &Key, bytes: &mut Arc<[u8]>| {
+            first + bytes.len() as u64 / BLOCK_BYTES > blocks.start
+        };
+        self.0.lock().by_key.extract_if((file, earliest)..(file, blocks.end), overlaps).for_each(drop);
+    }
+
+    pub(super) fn clear(&self) {
+        *self.0.lock() = Reads::default();
+    }
+
     /// Fills as much of the start of `buffer` as it can, from block `first`, and returns how many blocks.
-    pub(super) fn fill(&self, file: FileId, stamp: u64, first: u64, mut buffer: &mut [u8]) -> u64 {
+    pub(super) fn fill(&self, file: FileId, first: u64, mut buffer: &mut [u8]) -> u64 {
         let mut block = first;
         loop {
-            let found = self
-                .0
-                .lock()
-                .by_key
-                .range((file, stamp, 0)..=(file, stamp, block))
-                .next_back()
-                .map(|(key, bytes)| (key.2, bytes.clone()));
-            let rest = found
-                .as_ref()
-                .and_then(|(start, bytes)| bytes.get(usize::try_from((block - start) * BLOCK_BYTES).ok()?..));
-            let rest = rest.unwrap_or_default();
+            let reads = self.0.lock();
+            let found = reads.by_key.range((file, 0)..=(file, block)).next_back();
+            let found = found
+                .map(|(&(_, start), bytes)| (usize::try_from((block - start) * BLOCK_BYTES), bytes.clone()));
+            drop(reads);
+            let rest =
+                found.as_ref().and_then(|(skipped, bytes)| bytes.get(skipped.ok()?..)).unwrap_or_default();
             match buffer.split_off_mut(..rest.len().min(buffer.len())) {
                 Some(part) if !part.is_empty() => {
                     part.copy_from_slice(&rest[..part.len()]);

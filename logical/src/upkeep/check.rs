@@ -169,7 +169,11 @@ impl Pool {
     fn check_metadata(&self, stored: FileId, blocks: Range<u64>) -> Result<Fault> {
         let members = self.members();
         for block in blocks {
-            let page = self.shelf.metadata.read(&members, stored, block)?;
+            let page = match self.shelf.metadata.find(&members, stored, block)? {
+                // A free page of an index. One in use is missed by the walk of the tree.
+                None if stored.number.0 == 0 => continue,
+                page => page.ok_or(Error::Lost { file: stored, offset: block * BLOCK_BYTES })?,
+            };
             let anchors = members.anchors().filter(|_| !self.shelf.metadata.is_in_backlog(stored, block));
             for (member, module) in
                 members.fast().chain(anchors).filter(|(member, _)| !member.duties().filling)

@@ -144,7 +144,9 @@ impl Pool {
         for (member, _) in
             members.online().filter(|(member, _)| !pass.unfilled && pass.filling.contains(&member.id))
         {
-            member.standing.write().duties.filling = false;
+            let whole = pass.spilled_blocks.contains(&(member.id, member.spilled_blocks.load(SeqCst)));
+            let duties = &mut member.standing.write().duties;
+            (duties.filling, duties.partial) = (false, !whole);
         }
         let anchored =
             members.anchors().any(|(member, _)| !member.duties().filling && !member.duties().draining);

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::index::ranges::{ALL_BLOCKS, Holding};
 use crate::index::record::{METADATA_SLOT, physical};
-use crate::members::MemberId;
+use crate::members::{Member, MemberId};
 use crate::metadata::SYSTEM_VOLUME;
 use crate::open_files::OpenFile;
 use crate::tiering::{Goal, Move, Own, Patience};
@@ -48,6 +48,8 @@ pub(super) struct Pass {
     /// The devices that this pass has filled, and will have emptied.
     pub(super) filling: Vec<MemberId>,
     pub(super) draining: Vec<MemberId>,
+    /// What each device had spilled when the pass began.
+    pub(super) spilled_blocks: Vec<(MemberId, u64)>,
     /// Why some file could not be dealt with.
     pub(super) obstacle: Option<String>,
     pub(super) unfilled: bool,
@@ -158,16 +160,20 @@ impl Pool {
 
     fn begin(&self, phase: Phase) -> Pass {
         let members = self.members();
-        let with = |duty: fn(crate::members::Duties) -> bool| {
-            members.iter().filter(|member| duty(member.duties())).map(|member| member.id).collect()
+        let with = |duty: fn(&Member) -> bool| {
+            members.iter().filter(|member| duty(member)).map(|member| member.id).collect()
         };
         self.sweep.files_done.store(0, SeqCst);
         Pass {
             phase,
             cursor: Cursor::default(),
             patience: Patience::default(),
-            filling: with(|duties| duties.filling),
-            draining: with(|duties| duties.draining),
+            filling: with(Member::wants_filling),
+            spilled_blocks: members
+                .iter()
+                .map(|member| (member.id, member.spilled_blocks.load(SeqCst)))
+                .collect(),
+            draining: with(|member| member.duties().draining),
             obstacle: None,
             unfilled: false,
             undrained: false,
@@ -264,7 +270,7 @@ impl Pool {
         if pass.filling.is_empty() {
             return Ok((None, false));
         }
-        let next = self.fill(volume, file.as_deref(), block);
+        let next = self.fill(&pass.filling, volume, file.as_deref(), block);
         pass.unfilled |= !matches!(next, Ok(_) | Err(Error::NoFile(_) | Error::NoVolume(_)));
         next.map(|next| (next, next.is_some()))
     }
@@ -277,7 +283,13 @@ impl Pool {
     }
 
     /// Copies part of a metadata file, or of an index, to the devices that are being filled.
-    fn fill(&self, volume: Option<&Volume>, file: Option<&OpenFile>, block: u64) -> Result<Option<u64>> {
+    fn fill(
+        &self,
+        targets: &[MemberId],
+        volume: Option<&Volume>,
+        file: Option<&OpenFile>,
+        block: u64,
+    ) -> Result<Option<u64>> {
         let _gate = self.enter()?;
         volume.map_or(Ok(()), Volume::check_alive)?;
         let index = volume.map_or(&self.meta_index, |volume| &volume.index);
@@ -301,6 +313,7 @@ impl Pool {
         self.touch();
         self.shelf.metadata.fill(
             &self.members(),
+            targets,
             stored,
             blocks.clone(),
             elder.map(|elder| FileId::new(elder.id, stored.number)),

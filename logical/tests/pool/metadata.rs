@@ -54,6 +54,33 @@ fn metadata_spills_when_the_fast_tier_is_full() {
     rig.open_without(&[], false).unwrap();
     assert!(rig.holds(directory, &data));
     rig.assert_sound();
+
+    // Without the disk, the SSD is not the whole pool, and must not go on as if it were.
+    rig.open_without(&[1], true).unwrap();
+    assert!(matches!(rig.pool.write(directory, 0, b"x"), Err(Error::ReadOnly { .. })));
+    rig.open_without(&[], false).unwrap();
+    assert!(rig.holds(directory, &data));
+
+    // Once there is room, it is filled again and can.
+    rig.pool.punch(directory, 0..9 << 20).unwrap();
+    rig.close();
+    rig.open_without(&[], false).unwrap();
+    rig.settle();
+    rig.open_without(&[1], true).unwrap();
+    assert!(rig.get(directory).unwrap()[9 * MIB..] == data[9 * MIB..]);
+}
+
+#[test]
+fn an_index_gives_back_the_pages_of_deleted_files() {
+    let rig = Rig::format(&[&[24], &[24]], "fast", "single");
+    let files: Vec<_> = (0..2000).map(|_| rig.create(FileType::Data, None, "")).collect();
+    files.iter().for_each(|&file| rig.pool.set_attribute(file, b"key", Some(&[7; 1000])).unwrap());
+    rig.close();
+    assert!(rig.used_mebibytes().iter().all(|&used| used >= 4));
+    files.iter().for_each(|&file| rig.pool.delete(file).unwrap());
+    rig.close();
+    assert_eq!(rig.used_mebibytes(), [0, 0]);
+    rig.assert_sound();
 }
 
 #[test]

@@ -31,7 +31,7 @@ Mount options:
   quiet=HH:MM-HH:MM    local hours in which policies move nothing; repeats
   metrics[=[IP:]PORT]  serve Prometheus metrics at /metrics (127.0.0.1:9567)
   threads=N            threads that serve the kernel (16)
-  check_opens          refuse to open a snapshot's file for writing, not just to write it; slower
+  check_opens          in a snapshot, refuse the open and not just the write; slower
   log=FILE             append the log to FILE (else syslog, or stderr in the foreground)
   log_level=LEVEL      off, error, warn, info, debug or trace (info)
   noatime, relatime, strictatime, nodiratime, nosuid, nodev, noexec, sync, dirsync

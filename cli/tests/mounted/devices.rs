@@ -19,7 +19,10 @@ fn members(pool: &Pool) -> Vec<(String, u64)> {
 
 #[test]
 fn a_disk_is_added_with_a_rebalance_and_another_removed() {
-    let Some(pool) = Pool::mounted("hdd-only") else { return };
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=16M --hdd hdd.img=64M --policy hdd-only") else {
+        return;
+    };
+    pool.mount("");
     let files = Batch::write(&pool, "files", 24, MIB);
     refuse(&mut pool.outside("device remove mnt hdd.img"), &["no working device"]);
     refuse(&mut pool.outside("device add mnt --tier tape more.img=1G"), &["tape"]);
@@ -28,9 +31,9 @@ fn a_disk_is_added_with_a_rebalance_and_another_removed() {
     refuse(&mut pool.outside("device add mnt --tier hdd mnt/inner.img=1G"), &["inside the pool"]);
     assert!(!pool.beside("more.img").exists());
 
-    succeed(&mut pool.outside("device add mnt --tier hdd more.img=1G --rebalance"));
+    succeed(&mut pool.outside("device add mnt --tier hdd more.img=64M --rebalance"));
     let (name, used) = &members(&pool)[1];
-    assert!(name == "more.img" && *used > 4 * MIB, "{name} holds {used}");
+    assert!(name == "more.img" && (8 * MIB..16 * MIB).contains(used), "{name} holds {used}");
     succeed(&mut pool.outside("device remove mnt hdd.img"));
     assert_eq!(members(&pool).iter().map(|(name, _)| name).collect::<Vec<_>>(), ["more.img", "ssd.img"]);
     // It is released and blank, so it can serve elsewhere without force.

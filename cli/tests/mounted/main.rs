@@ -6,6 +6,7 @@ mod fixture;
 
 mod block_devices;
 mod boot;
+mod channel;
 mod damage;
 mod devices;
 mod disks;

@@ -40,8 +40,7 @@ fn a_newer_format_is_neither_mounted_nor_erased() {
     let Some(pool) = Pool::formatted_with("--ssd ssd.img=16M --hdd hdd.img=16M") else { return };
     // Each superblock starts with eight bytes of magic and then the version.
     let mut image = fs::read(pool.beside("hdd.img")).unwrap();
-    let magic = image.chunks(4096).map(|block| block[..8].to_vec()).find(|start| start != &[0; 8]).unwrap();
-    image.chunks_mut(4096).filter(|block| block.starts_with(&magic)).for_each(|block| block[8] += 1);
+    image.chunks_mut(4096).filter(|block| block.starts_with(b"LORISDEV")).for_each(|block| block[8] += 1);
     fs::write(pool.beside("hdd.img"), image).unwrap();
     refuse(&mut pool.mount_command("degraded"), &["hdd.img", "newer format", "upgrade"]);
     refuse(&mut mount(&pool, "-o degraded ssd.img mnt"), &["hdd.img", "newer format"]);

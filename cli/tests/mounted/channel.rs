@@ -1,0 +1,54 @@
+//! The daemon's socket, when its clients misbehave.
+
+use std::io::{Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+
+use crate::fixture::{Pool, eventually, refuse};
+
+fn address(pool: &Pool) -> SocketAddr {
+    let prefix = format!("loris/{}/", pool.json("status .")["pool"].as_str().unwrap());
+    let sockets = String::from_utf8_lossy(&std::fs::read("/proc/net/unix").unwrap()).into_owned();
+    let name = sockets.split(['@', '\n']).find(|name| name.starts_with(&prefix)).unwrap();
+    SocketAddr::from_abstract_name(name).unwrap()
+}
+
+fn next_message(mut stream: &UnixStream) -> String {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length).unwrap();
+    std::io::read_to_string(stream.take(u32::from_le_bytes(length).into())).unwrap()
+}
+
+fn connect(address: &SocketAddr) -> UnixStream {
+    let stream = UnixStream::connect_addr(address).unwrap();
+    assert!(next_message(&stream).contains("version"));
+    stream
+}
+
+#[test]
+fn a_bad_request_gets_an_error_and_harms_nothing() {
+    let Some(pool) = Pool::mounted("") else { return };
+    let address = address(&pool);
+    for (request, answer) in [
+        (&b"\xff\xff\xff\xff"[..], "over the limit"),
+        (b"\x03\0\0\0{{{", "cannot read"),
+        (b"\x07\0\0\0\"Unpin\"", "names no file"),
+    ] {
+        let mut stream = connect(&address);
+        stream.write_all(request).unwrap();
+        let message = next_message(&stream);
+        assert!(message.contains(answer), "{message}");
+    }
+    assert_eq!(pool.json("status .")["health"], "healthy");
+}
+
+#[test]
+fn connections_are_bounded_and_idle_ones_do_not_hold_up_an_unmount() {
+    let Some(pool) = Pool::mounted("") else { return };
+    let address = address(&pool);
+    let mut idle: Vec<_> = (0..70).map(|_| connect(&address)).collect();
+    refuse(&mut pool.outside("status mnt"), &["serving 64 commands"]);
+    idle.truncate(10);
+    eventually("there is room again", || pool.outside("status mnt").output().unwrap().status.success());
+    pool.unmount_and_check();
+}

@@ -44,7 +44,10 @@ impl Stack {
         }
         let pool = Arc::new(Pool::format(modules, policy, redundancy, options.pool())?);
         let cache = Arc::new(Cache::open(pool.clone(), options.clock.clone(), options.cache())?);
-        Naming::format(cache.clone(), options.clock.clone(), &options.owner)?.sync_all()?;
+        let naming = Naming::format(cache.clone(), options.clock.clone(), &options.owner)?;
+        // The slowest tier alone must hold a pool from the start, so this checkpoint may not lag.
+        pool.close()?;
+        naming.sync_all()?;
         Self::finish(pool, cache, members, options)
     }
 

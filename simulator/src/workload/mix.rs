@@ -75,7 +75,11 @@ impl Mix {
         match self {
             Self::Short => return,
             Self::Files | Self::Pressure | Self::Volumes => {}
-            Self::Full => setup.devices = vec![("ssd", small), ("hdd", small)],
+            Self::Full if random.random() => setup.devices = vec![("ssd", small), ("hdd", small)],
+            Self::Full => {
+                setup.devices = ["ssd", "hdd", "hdd", "hdd"].map(|tier| (tier, small)).to_vec();
+                setup.redundancy = if random.random() { mirror } else { parity };
+            }
             Self::Redundancy => {
                 setup.devices = [&[("nvme", small), ("ssd", small), ("ssd", small)], &hdds[..]].concat()
             }

@@ -228,7 +228,7 @@ impl Pool {
         let participants = members.online().filter(|(member, module)| takes_part(member, *module));
         let mut cut = {
             let mut checkpoints = self.checkpoints.lock();
-            let mut label = checkpoints.label.clone();
+            let mut label = Label { parent_tag: checkpoints.label.tag, ..checkpoints.label.clone() };
             if !keep_log {
                 label.log_chain = LogChain(checkpoints.random.random());
                 label.log_members = self.choose_log_members(&members);
@@ -359,6 +359,7 @@ impl Pool {
         if self.checkpoint_urgency() != Urgency::Clean {
             return Ok(());
         }
+        cut.label.parent_tag = cut.label.tag;
         cut.label.tag = self.checkpoints.lock().random.random();
         self.prepare(cut);
         self.commit_cut(cut)

@@ -50,6 +50,8 @@ pub(crate) struct Label {
     pub(crate) number: u64,
     /// Random. Tells this checkpoint from an abandoned one of the same number.
     pub(crate) tag: u64,
+    /// The tag of the checkpoint that it follows.
+    pub(crate) parent_tag: u64,
     pub(crate) tiers: Vec<String>,
     pub(crate) members: Vec<MemberEntry>,
     pub(crate) last_member: u16,

@@ -69,19 +69,25 @@ fn mismatches(label: &Label, found: &[Found]) -> Vec<DeviceId> {
     found.iter().filter(lacks).map(Found::device).collect()
 }
 
-/// The newest checkpoint, or the one before it if the newest did not reach every device. Nothing
-/// older is safe: its blocks may have been reused.
+/// The newest checkpoint, unless it did not reach every device and an earlier one fits better.
+///
+/// That one must be what the newest followed, or one that every device with the newest still has.
+/// No device then goes back by more than one checkpoint, whose blocks it has not reused.
 fn choose(found: &[Found]) -> Option<Label> {
     let mut labels: Vec<_> =
         found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label).collect();
     labels.sort_by_key(|label| Reverse((label.epoch, label.number, label.tag)));
     let newest = *labels.first()?;
     let lacking = mismatches(newest, found);
-    let before = labels.into_iter().find(|label| label.tag != newest.tag).filter(|before| {
-        let fewer = mismatches(before, found);
-        fewer.len() < lacking.len() && fewer.iter().all(|device| lacking.contains(device))
-    });
-    Some(before.unwrap_or(newest).clone())
+    let has = |found: &Found, label: &Label| {
+        label.entry(found.device()).and_then(|entry| found.checkpoint(entry)).is_some()
+    };
+    let within_reach = |label: &&Label| {
+        let kept = label.tag == newest.parent_tag
+            || found.iter().all(|found| !has(found, newest) || has(found, label));
+        kept && mismatches(label, found).iter().all(|device| lacking.contains(device))
+    };
+    labels.into_iter().filter(within_reach).min_by_key(|label| mismatches(label, found).len()).cloned()
 }
 
 fn refuse_mixtures(found: &[Found]) -> Result<(), PoolError> {

@@ -107,15 +107,17 @@ impl Edit<'_> {
 
     /// Excludes the devices that failed, and returns the error of one.
     pub(crate) fn give_up_on(&mut self, failures: impl IntoIterator<Item = (MemberId, Error)>) -> Result<()> {
-        failures.into_iter().fold(Ok(()), |_, (member, error)| {
+        let mut outcome = Ok(());
+        for (member, error) in failures {
             self.excluded.push(member);
             if let Some(member) = self.io.members.by_id(member).filter(|_| matches!(error, Error::Io { .. }))
             {
                 member.must_follow(Err(error.clone()))?;
             }
             self.pool.notice_failures();
-            Err(error)
-        })
+            outcome = Err(error);
+        }
+        outcome
     }
 
     /// Writes whole blocks to the copy with `layout`, and returns its slot. After an error the

@@ -16,6 +16,10 @@ use crate::plugin::{Action, Event, PoolView, Proposal, Proposals, Refusal, TIERS
 use crate::{MoveStatus, Pool, PoolError};
 
 const TICK: Duration = Duration::from_millis(250);
+/// A disk counts as busy for this long after a request, and the mover then rests this many times as
+/// long as it has just used it.
+const BUSY_FOR: Duration = Duration::from_secs(1);
+const REST_FACTOR: f64 = 4.0;
 /// Ranges that are looked at to estimate a proposal.
 const ESTIMATED_SPANS_MAX: usize = 1024;
 /// Proposals that need no copying are taken this many to a step.
@@ -178,12 +182,15 @@ impl Pool {
         }
         let mut progress = Progress::Idle;
         for _ in 0..FREE_MOVES_MAX {
-            let ready = driver.not_before <= now + TICK;
-            let Some(mut queued) =
-                ready.then(|| driver.current.take().or_else(|| queue.waiting.lock().pop_front())).flatten()
-            else {
-                break;
-            };
+            // A wait of more than a tick is left to whoever drives the steps.
+            let wait = driver.not_before.saturating_sub(self.options.clock.now());
+            let next =
+                (wait <= TICK).then(|| driver.current.take().or_else(|| queue.waiting.lock().pop_front()));
+            let Some(mut queued) = next.flatten() else { break };
+            if !wait.is_zero() {
+                self.options.clock.sleep(wait);
+            }
+            let target = queued.proposal.action.tier();
             let copied_before = queued.copied_bytes;
             let outcome = self.advance(&mut queued);
             let copied_bytes = queued.copied_bytes - copied_before;
@@ -201,15 +208,27 @@ impl Pool {
             }
             progress = Progress::Worked;
             if copied_bytes > 0 {
-                let cost = self
-                    .options
-                    .move_bytes_per_s
-                    .map_or(0.0, |rate| copied_bytes as f64 / rate.max(1) as f64);
-                driver.not_before = driver.not_before.max(now) + Duration::from_secs_f64(cost);
+                driver.not_before = self.options.clock.now() + self.rest_after(copied_bytes, target);
                 break;
             }
         }
         progress
+    }
+
+    /// How long the mover pauses after a copy: for the cap on its bandwidth, and to leave a busy
+    /// disk to its users when nobody waits for the room that the copy makes.
+    fn rest_after(&self, copied_bytes: u64, target: Tier) -> Duration {
+        let capped_s =
+            self.options.move_bytes_per_s.map_or(0.0, |rate| copied_bytes as f64 / rate.max(1) as f64);
+        let view = self.view();
+        let tier = view.tier(target);
+        let pressed = view.tiers[..target.index()]
+            .iter()
+            .any(|above| above.used_bytes > above.capacity_bytes || above.incoming_bytes > 0);
+        let busy = tier.rotational && tier.idle < BUSY_FOR && !pressed;
+        let device_s = copied_bytes as f64 * tier.stats.write_time.as_secs_f64()
+            / tier.stats.written_bytes.max(1) as f64;
+        Duration::from_secs_f64(capped_s.max(if busy { (REST_FACTOR * device_s).min(1.0) } else { 0.0 }))
     }
 
     fn advance(&self, queued: &mut Queued) -> Result<Advance, Refusal> {

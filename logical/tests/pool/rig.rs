@@ -41,7 +41,7 @@ fn new_module(
     kind: DeviceKind,
     clock: &Arc<ManualClock>,
 ) -> Arc<dyn Module> {
-    let device = Arc::new(MemoryDevice::new(&format!("disk{}", devices.len()), mebibytes << 20));
+    let device = Arc::new(MemoryDevice::new(format!("disk{}", devices.len()), mebibytes << 20));
     let identity = Identity { pool: PoolId(7), device: DeviceId(devices.len() as u64), kind };
     devices.push(device.clone());
     loris_physical::format(device, identity, clock.clone()).unwrap()

@@ -109,6 +109,13 @@ impl Adapter {
         }
     }
 
+    pub(super) fn refresh(&self, inode: Inode, for_write: bool) -> Result<Attributes, Errno> {
+        self.serve(|naming| {
+            self.deferred.check_refusal(naming, inode, for_write)?;
+            naming.attributes(inode)
+        })
+    }
+
     pub(super) fn write_options(&self, clear_privileges: bool) -> WriteOptions {
         WriteOptions { keep_times: self.agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE), clear_privileges }
     }

@@ -82,11 +82,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        let attributes = self.serve(|naming| {
-            self.deferred.check_refusal(naming, Inode(inode.0), handle.is_some())?;
-            naming.attributes(Inode(inode.0))
-        });
-        let attributes = or_reply!(reply, attributes);
+        let attributes = or_reply!(reply, self.refresh(Inode(inode.0), handle.is_some()));
         reply.attr(&TIMEOUT, &convert::attr(&attributes));
     }
 
@@ -99,7 +95,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let attr = convert::attr(&or_reply!(reply, self.serve(|naming| naming.attributes(Inode(inode.0)))));
+        let attr = convert::attr(&or_reply!(reply, self.refresh(Inode(inode.0), false)));
         reply.statx(&TIMEOUT, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
     }
 

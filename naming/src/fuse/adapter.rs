@@ -199,3 +199,25 @@ pub(super) fn with_buffer(bytes: usize, borrower: impl FnOnce(&mut [u8])) {
         borrower(&mut buffer[start..start + bytes]);
     });
 }
+
+#[cfg(test)]
+mod tests {
+    use loris_interface::ManualClock;
+    use loris_interface::conformance::MemoryFiles;
+
+    use super::*;
+    use crate::Caller;
+
+    #[test]
+    fn a_panic_is_an_io_error_that_stops_changes_and_leaves_no_lock_held() {
+        let (files, clock) = (Arc::new(MemoryFiles::new()), Arc::new(ManualClock::default()));
+        let naming = Naming::format(files, clock, &Caller::ROOT).unwrap();
+        let failed = serve::<()>(&naming, || {
+            let _lock = naming.locks.exclusive(Inode::ROOT);
+            panic!("planted")
+        });
+        assert_eq!(failed.unwrap_err().code(), Errno::EIO.code());
+        let refused = serve(&naming, || naming.mkdir(Inode::ROOT, b"d", 0, &Caller::ROOT));
+        assert_eq!(refused.unwrap_err().code(), Errno::EROFS.code());
+    }
+}

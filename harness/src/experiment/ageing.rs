@@ -37,7 +37,7 @@ struct History {
 }
 
 impl History {
-    fn of(workload: &dyn Workload, seed: u64, capacity_bytes: u64, rewrites: u64) -> Result<Self> {
+    fn of(workload: &dyn Workload, seed: u64, capacity_bytes: u64) -> Result<Self> {
         let (mut history, mut stored_bytes, mut filled) = (Self::default(), 0, false);
         for request in workload.set_up(seed)?.chain(workload.requests(seed)?) {
             let Request { file, operation, .. } = request?;
@@ -57,7 +57,7 @@ impl History {
             }
             history.requests.push(Request::new(file, operation));
             history.rewritten_bytes += if filled { new_size.saturating_sub(size) } else { 0 };
-            if full && history.rewritten_bytes >= rewrites * capacity_bytes {
+            if full && history.rewritten_bytes >= REWRITES * capacity_bytes {
                 break;
             }
         }
@@ -68,6 +68,10 @@ impl History {
 fn serve(driver: &mut VirtualTime, requests: impl Iterator<Item = Request> + Send, clients: usize) -> Result<()> {
     driver.serve(Box::new(requests.map(Ok)), clients, driver.now(), &mut Meter::unwatched())?;
     run::settle(driver)
+}
+
+fn create(driver: &mut VirtualTime, files: &Sizes) -> Result<()> {
+    serve(driver, files.iter().map(|(&file, &bytes)| Request::new(file, Operation::Create { bytes })), 1)
 }
 
 /// Reads each of `files` from end to end with a cold cache, and returns the run and its megabytes a
@@ -105,31 +109,27 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         follower: None,
     };
     let hdd_bytes = (((plan.files * MEAN_FILE_BYTES) as f64 / FULLNESS) as u64).next_multiple_of(PIECE_BYTES);
-    let after = |rewrites| -> Result<_> {
-        let mut driver = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
-        let capacity_bytes = hdd(&driver).capacity_bytes;
-        let history = History::of(&workload, seed, capacity_bytes, rewrites)?;
-        let paced = history.requests.iter().enumerate().map(|(done, request)| {
-            (bench.on_progress)((rewrites / REWRITES) as f64 * done as f64 / history.requests.len() as f64);
-            request.at(Duration::from_secs_f64(done as f64 / (CHANGES_PER_S * bench.scale)))
-        });
-        serve(&mut driver, paced, plan.clients)?;
-        let state = format!(
-            "rewritten {:.1} times and {:.0}% full",
-            history.rewritten_bytes as f64 / capacity_bytes as f64,
-            100.0 * hdd(&driver).used_bytes as f64 / capacity_bytes as f64
-        );
-        let stored = read(&mut driver, &history.sizes)?;
-        let (file, bytes) = (FileKey { set: 0, index: u64::MAX }, (capacity_bytes as f64 * LARGE_FILE) as u64);
-        serve(&mut driver, [Request::new(file, Operation::Create { bytes })].into_iter(), 1)?;
-        let large = read(&mut driver, &Sizes::from([(file, bytes)]))?;
-        Ok((state, [("its files", stored), ("a new large file", large)]))
-    };
-    let ((fresh_state, fresh), (aged_state, aged)) = (after(0)?, after(REWRITES)?);
+    let mut aged = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
+    let capacity_bytes = hdd(&aged).capacity_bytes;
+    let history = History::of(&workload, seed, capacity_bytes)?;
+    let paced = history.requests.iter().enumerate().map(|(done, request)| {
+        (bench.on_progress)(done as f64 / history.requests.len() as f64);
+        request.at(Duration::from_secs_f64(done as f64 / (CHANGES_PER_S * bench.scale)))
+    });
+    serve(&mut aged, paced, plan.clients)?;
+    let fullness = hdd(&aged).used_bytes as f64 / capacity_bytes as f64;
+    let mut fresh = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
+    create(&mut fresh, &history.sizes)?;
 
+    let large = Sizes::from([(FileKey { set: 0, index: u64::MAX }, (capacity_bytes as f64 * LARGE_FILE) as u64)]);
+    let read_both = |mut driver: VirtualTime| {
+        let stored = read(&mut driver, &history.sizes)?;
+        create(&mut driver, &large)?;
+        Result::<_>::Ok([("its files", stored), ("a new large file", read(&mut driver, &large)?)])
+    };
     let mut comparison = Comparison::default();
     let mut checks = Vec::new();
-    for ((what, (fresh, before)), (_, (aged, after))) in fresh.into_iter().zip(aged) {
+    for ((what, (fresh, before)), (_, (aged, after))) in read_both(fresh)?.into_iter().zip(read_both(aged)?) {
         let figures = format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
         checks.push(Check { holds: after >= 0.7 * before, figures });
         let labelled = |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
@@ -138,7 +138,10 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let claim = "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
     comparison.findings.push(finding(OURS, claim, checks));
     comparison.notes.push(format!(
-        "Virtual time, with all file data on a model of wd5000aaks. Fresh, it is {fresh_state}; aged, {aged_state}."
+        "Virtual time, with all file data on a model of wd5000aaks. It was rewritten {:.1} times and ended {:.0}% \
+         full. The fresh pool holds the same files, each written in one go.",
+        history.rewritten_bytes as f64 / capacity_bytes as f64,
+        100.0 * fullness
     ));
     Ok(comparison)
 }

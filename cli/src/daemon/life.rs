@@ -62,7 +62,7 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
 
     let clock = Arc::new(SystemClock::default());
     let stack = Stack::open(members.devices, &stack_options(options, &clock, registry))?;
-    let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)))?;
     // `mount -a` knows that a line of fstab is mounted by finding its source here.
     let source = plan.sources.first().context("no device was named")?;
     let source = source.canonicalize().unwrap_or_else(|_| source.clone());
@@ -76,6 +76,15 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     running.warnings.splice(..0, members.warnings);
     running.warnings.iter().for_each(|warning| tracing::warn!("{}", shown(warning)));
     Ok(running)
+}
+
+/// Whether the process was started under `nohup`.
+fn ignores_hangup() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    ignored
+        .and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok())
+        .is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 1)
 }
 
 fn stack_options(

@@ -41,6 +41,14 @@ struct Sighting {
     fellows: Vec<(DeviceId, String)>,
 }
 
+impl Sighting {
+    fn is_where_recorded(&self) -> bool {
+        self.fellows
+            .iter()
+            .any(|(id, path)| *id == self.identity.device && is_same_file(path.as_ref(), &self.path))
+    }
+}
+
 /// The pool and the member that `path` is, if it is one.
 pub(crate) fn identify(path: &Path) -> Option<Identity> {
     peek(path).ok().map(|sighting| sighting.identity)
@@ -139,17 +147,22 @@ struct Found {
 }
 
 impl Found {
-    /// Looks beside the named images before it follows the recorded paths: in a copy of a pool's
-    /// folder those lead to the original, and the two must not be mixed.
+    /// Where the named members are at their recorded paths, those of the others come first, and
+    /// not a backup beside them. Where they are not, the neighbours come first: in a copy of a
+    /// pool's folder, the recorded paths lead to the original.
     fn search(&mut self) -> Result<()> {
         let images = self.sightings.iter().filter(|sighting| sighting.path.is_file());
         let mut folders: Vec<PathBuf> =
             images.filter_map(|image| Some(image.path.parent()?.into())).collect();
         folders.dedup();
+        let in_place = self.sightings.iter().all(Sighting::is_where_recorded);
         // A member that was away knows an old list, so each find may add to what is wanted.
         loop {
             let before = self.sightings.len();
             let recorded: Vec<PathBuf> = self.wanted().into_values().map(PathBuf::from).collect();
+            if in_place {
+                self.consider(recorded.iter().cloned())?;
+            }
             for folder in &folders {
                 self.consider(recorded.iter().filter_map(|path| Some(folder.join(path.file_name()?))))?;
             }

@@ -43,6 +43,18 @@ fn sigterm_keeps_what_was_written_to_a_file_that_is_still_open() {
 }
 
 #[test]
+fn under_nohup_a_hangup_is_ignored() {
+    let Some(pool) = Pool::formatted("") else { return };
+    let script = "trap '' HUP; exec \"$0\" mount --foreground -o log=log ssd.img mnt";
+    let mut daemon = Process(pool.command("sh", "-c").args([script, LORIS]).spawn().unwrap());
+    eventually("it is mounted", || pool.log().contains("mounted pool"));
+    daemon.signal(Signal::HUP);
+    pool.ok("scrub .");
+    pool.unmount();
+    assert!(daemon.wait().success());
+}
+
+#[test]
 fn after_a_kill_the_same_mount_command_works() {
     let Some(pool) = Pool::formatted("") else { return };
     let daemon = pool.mount_in_foreground("");

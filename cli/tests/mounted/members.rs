@@ -13,8 +13,11 @@ fn one_member_finds_the_other_where_it_was_or_beside_itself() {
     let Some(pool) = Pool::empty() else { return };
     fs::create_dir(pool.beside("far")).unwrap();
     succeed(&mut pool.outside("format --ssd ssd.img=64M --hdd far/hdd.img=64M"));
+    pool.sh("cd ..; cp far/hdd.img hdd.img");
     succeed(&mut mount(&pool, "ssd.img mnt"));
+    assert!(pool.ok("status .").contains("far/hdd.img"), "the backup was taken for the member");
     pool.unmount();
+    fs::remove_file(pool.beside("hdd.img")).unwrap();
     fs::rename(pool.beside("far/hdd.img"), pool.beside("renamed")).unwrap();
     refuse(&mut mount(&pool, "-o noscan ssd.img mnt"), &["hdd.img", "degraded"]);
     succeed(&mut mount(&pool, "ssd.img mnt"));

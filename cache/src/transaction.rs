@@ -103,7 +103,7 @@ impl Cache {
 
     fn enter(&self, volume: VolumeId, alone: Option<FileId>) -> Result<Transaction> {
         let _hold = Hold::Shared(self.gate.read_arc());
-        self.store.check_writable(volume)?;
+        self.store.admit_change(volume)?;
         Ok(Transaction { cache: self.address(), _hold, volume: Some(volume), alone, promise: None })
     }
 

@@ -48,6 +48,11 @@ pub trait Store: Files {
     /// Whether `volume` exists and takes changes: `NoVolume`, `Snapshot` or `ReadOnly` if not.
     fn check_writable(&self, volume: VolumeId) -> Result<()>;
 
+    /// [`Self::check_writable`], and `NoSpace` if snapshots leave no room even to rewrite metadata.
+    fn admit_change(&self, volume: VolumeId) -> Result<()> {
+        self.check_writable(volume)
+    }
+
     /// The space that `volume` sees.
     fn space(&self, volume: VolumeId) -> Result<Space>;
 

@@ -36,6 +36,8 @@ pub(crate) struct Duties {
     pub(crate) partial: bool,
     /// It is being emptied.
     pub(crate) draining: bool,
+    /// It was out of service when it was told to go, so what only it holds is given up.
+    pub(crate) abandoned: bool,
     /// It may hold blocks that were given up while it was away, or too full to free them.
     pub(crate) littered: bool,
 }
@@ -76,6 +78,12 @@ pub(crate) struct Member {
 }
 
 impl Member {
+    pub(crate) fn start_draining(&self) {
+        let mut standing = self.standing.write();
+        standing.duties.draining = true;
+        standing.duties.abandoned = matches!(standing.state, DeviceState::Failed | DeviceState::Missing);
+    }
+
     /// Whether the sweep should copy the metadata to it.
     pub(crate) fn wants_filling(&self) -> bool {
         let (duties, space) = (self.duties(), self.space());

@@ -16,6 +16,8 @@ use crate::plugin::Tier;
 use crate::volumes::Volume;
 use crate::{Pool, Redundancy};
 
+const REWRITE_ROOM_BYTES_MIN: u64 = 1 << 20;
+
 /// Room that has been given away and not yet taken, in bytes of files, before redundancy.
 #[derive(Default)]
 pub(crate) struct Outstanding {
@@ -24,7 +26,7 @@ pub(crate) struct Outstanding {
 }
 
 impl Outstanding {
-    fn bytes(&self) -> u64 {
+    pub(crate) fn bytes(&self) -> u64 {
         self.promised_bytes
             .load(SeqCst)
             .saturating_add(self.preallocated_blocks.load(SeqCst).saturating_mul(BLOCK_BYTES))
@@ -66,6 +68,10 @@ impl Pool {
     /// Parity is costed as the mirror that it falls back to. That only matters for the little that
     /// is outstanding, and so does not keep a pool from filling.
     pub(crate) fn has_room(&self, members: &Members, tolerance: u8, bytes: u64) -> bool {
+        self.has_room_beside(members, tolerance, bytes, self.outstanding.bytes())
+    }
+
+    fn has_room_beside(&self, members: &Members, tolerance: u8, bytes: u64, outstanding_bytes: u64) -> bool {
         let debt = self.metadata_debt_bytes();
         let rooms = members.iter().filter(|member| member.takes_data()).map(|member| {
             let owes = member.tier != members.slowest || member.duties().anchor;
@@ -73,7 +79,7 @@ impl Pool {
         });
         let (copies, most) =
             (u64::from(tolerance) + 1, u64::from(self.catalog().tolerance().max(tolerance)) + 1);
-        let needed = (self.outstanding.bytes().saturating_mul(most) / copies).saturating_add(bytes);
+        let needed = (outstanding_bytes.saturating_mul(most) / copies).saturating_add(bytes);
         // Checksums and extent maps take under a sixty-fourth.
         needed.saturating_add(needed / 64) <= room_for_copies(rooms, copies as usize)
     }
@@ -89,6 +95,15 @@ impl Pool {
             member.space().free_bytes.saturating_sub(member.space().headroom_bytes() / 2) >= needed
         });
         if fits { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    /// Changing an index page that a snapshot shares frees nothing, so even a change that adds
+    /// nothing must stop before an anchor is out of its reserve.
+    pub(crate) fn admit_rewrite(&self, volume: &Volume) -> Result<()> {
+        let left = |space: Room| space.free_bytes + space.reserve_bytes + space.pending_bytes;
+        let exhausted =
+            self.members().anchors().any(|(member, _)| left(member.space()) < REWRITE_ROOM_BYTES_MIN);
+        if exhausted && !self.relatives(volume).is_empty() { Err(Error::NoSpace) } else { Ok(()) }
     }
 
     pub(crate) fn check_quota(volume: &Volume, bytes: u64) -> Result<()> {
@@ -129,10 +144,18 @@ impl Pool {
         let all = |counts: fn(Holding) -> bool| {
             Self::bytes_held(&file, blocks.clone(), counts).is_ok_and(|held| held == bytes)
         };
+        let members = self.members();
         let verdict = match Self::check_quota(&file.volume, 0) {
             Err(error) if !all(|holding| holding != Holding::Hole) => Err(error),
-            _ if self.has_room(&self.members(), tolerance, 0)
-                || all(|holding| holding == Holding::Reserved) =>
+            _ if self.has_room(&members, tolerance, 0) => Ok(()),
+            // Room was kept for it, but a clone of the volume may have been promised the same room.
+            _ if all(|holding| holding == Holding::Reserved)
+                && self.has_room_beside(
+                    &members,
+                    tolerance,
+                    0,
+                    self.outstanding.promised_bytes.load(SeqCst),
+                ) =>
             {
                 Ok(())
             }

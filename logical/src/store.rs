@@ -43,6 +43,13 @@ impl Store for Pool {
         self.volume(volume)?.check_writable()
     }
 
+    fn admit_change(&self, volume: VolumeId) -> Result<()> {
+        self.check_running()?;
+        let volume = self.volume(volume)?;
+        volume.check_writable()?;
+        self.admit_rewrite(&volume)
+    }
+
     fn space(&self, volume: VolumeId) -> Result<Space> {
         self.volume_space(volume)
     }
@@ -98,6 +105,7 @@ impl Store for Pool {
     }
 
     fn halt(&self, reason: &str) {
-        self.stop(reason);
+        // The caller reports its own trouble, and may have none: a read-only mount ends up here too.
+        self.halted.get_or_init(|| reason.into());
     }
 }

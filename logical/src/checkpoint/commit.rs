@@ -50,6 +50,8 @@ struct Cut {
     participants: Vec<Arc<Member>>,
     departed: Vec<DeviceId>,
     closing: bool,
+    /// Devices that had failed by the time of the cut.
+    failures: u8,
 }
 
 pub(crate) struct Checkpoints {
@@ -238,6 +240,7 @@ impl Pool {
                 label: Label { meta_index_pages, journal_bytes: journal_bytes.unwrap_or(0), ..label },
                 participants: participants.map(|(member, _)| member.clone()).collect(),
                 departed: std::mem::take(&mut checkpoints.departing),
+                failures: self.failures.load(SeqCst),
                 closing: self.flags.closing.swap(false, SeqCst),
             }
         };
@@ -298,29 +301,38 @@ impl Pool {
     }
 
     fn commit_cut(&self, cut: &mut Cut) -> Result<()> {
-        let in_service =
-            |cut: &Cut| cut.participants.iter().filter(|member| member.online().is_some()).count();
         // Each round that is repeated has lost a device, so the rounds are bounded.
         loop {
+            self.notice_failures();
             self.check_running()?;
-            let started_with = in_service(cut);
             self.leave_out_failed(&mut cut.label)?;
             let label = cut.label.encode()?;
-            if self.on_participants(cut, |module| module.commit(&label)).iter().flatten().count()
-                == started_with
+            let left_out =
+                |member: &Member| cut.label.entry(member.device).is_some_and(|entry| entry.trust.is_some());
+            let committed = self.on_participants(cut, |module| module.commit(&label));
+            if cut
+                .participants
+                .iter()
+                .zip(committed)
+                .all(|(member, committed)| committed.is_some() || left_out(member))
             {
                 break;
             }
         }
         for member in &cut.participants {
-            if let Some((module, entry)) = member.online().zip(cut.label.entry(member.device)) {
+            let mut standing = member.standing.write();
+            // One that has failed meanwhile is known by the checkpoint before, and keeps that intact.
+            if let (None, Some(module), Some(entry)) =
+                (standing.trust, &member.module, cut.label.entry(member.device))
+            {
+                standing.committed = entry.committed;
                 module.release();
-                member.standing.write().committed = entry.committed;
             }
         }
         self.members().online().for_each(|(member, _)| member.weakest_cut.store(u8::MAX, SeqCst));
         self.flags.committed_number.store(cut.label.number, SeqCst);
-        self.failures.store(0, SeqCst);
+        // A failure since the cut also counts against what was written since.
+        self.failures.fetch_sub(std::mem::take(&mut cut.failures), SeqCst);
         let mut checkpoints = self.checkpoints.lock();
         checkpoints.label = cut.label.clone();
         checkpoints.count += 1;

@@ -63,7 +63,8 @@ impl Pool {
             }
             let (through, epoch) =
                 (self.flags.committed_number.load(SeqCst), self.flags.epoch.fetch_add(1, SeqCst));
-            (standing.state, standing.trust) = (DeviceState::Failed, Some(Trust { through, epoch }));
+            (standing.state, standing.trust) =
+                (DeviceState::Failed, Some(Trust { through, epoch, covered: true }));
         }
         self.failures.fetch_add(1, SeqCst);
         // A write under way may have come to rely on it since the first look.

@@ -27,6 +27,8 @@ pub(crate) struct Trust {
     pub(crate) through: u64,
     /// The pool's epoch when it left.
     pub(crate) epoch: u64,
+    /// The pool saw it fail, and went on because each later write to it had another copy.
+    pub(crate) covered: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -152,7 +152,8 @@ fn open_member(
     found: Option<Found>,
     degraded: bool,
 ) -> Result<Member, PoolError> {
-    let mut trust = entry.trust.unwrap_or(Trust { through: label.number, epoch: label.epoch });
+    let mut trust =
+        entry.trust.unwrap_or(Trust { through: label.number, epoch: label.epoch, covered: false });
     let absent =
         |trust| Member::new(&MemberEntry { trust: Some(trust), ..entry.clone() }, DeviceState::Missing, None);
     let Some((found, (newest, own))) =
@@ -162,12 +163,15 @@ fn open_member(
     };
     let exact = found.checkpoint(entry).cloned();
     if exact.is_none() && newest.generation <= entry.committed.generation {
-        trust.through = trust.through.min(own.number);
+        (trust.through, trust.covered) = (trust.through.min(own.number), false);
     }
     let (saved, state) = match exact {
         Some(saved) if entry.trust.is_none() => (saved, DeviceState::Online),
-        // What is newer than that is its own readmission, which the pool did not get to commit.
-        Some(saved) if own.epoch > trust.epoch && own.number > label.number => (saved, DeviceState::Stale),
+        // Anything newer is a commit that it failed in, or its own readmission, cut short. Neither
+        // let it reuse the blocks of this one.
+        Some(saved) if trust.covered || (own.epoch > trust.epoch && own.number > label.number) => {
+            (saved, DeviceState::Stale)
+        }
         _ => (newest, DeviceState::Stale),
     };
     match found.module.open(&saved) {

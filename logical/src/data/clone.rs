@@ -41,7 +41,7 @@ impl Edit<'_> {
         if blocks.end.max(first + (blocks.end - blocks.start)) > crate::index::ranges::ALL_BLOCKS.end {
             return Ok(None);
         }
-        let slot = self.open_copy(layout)?;
+        let slot = self.open_copy(layout, &(first..first + (blocks.end - blocks.start)))?;
         let failures =
             self.io.share(source, &blocks, crate::index::record::physical(self.file.id, slot), first);
         self.give_up_on(failures).map(|()| Some(slot))
@@ -130,7 +130,8 @@ impl Pool {
         let reader = Reader { pool: self, io: &io, file: source.id, record };
         self.edit(&target, &mut to, |edit| {
             let reaches_both_ends = range.end == record.size && end >= edit.record.size;
-            edit.record.size = edit.record.size.max(end);
+            let size = edit.record.size;
+            edit.record.size = size.max(end);
             edit.restamp(&(first..first + (blocks.end - blocks.start)));
             let result = source.index().walk(source.id.number, blocks.clone()).try_for_each(|span| {
                 let span = span?;
@@ -143,7 +144,13 @@ impl Pool {
                     inherited.redundancy,
                 )
             });
-            // What was cloned before a failure stays, as the first part of a failed write does.
+            // What was replaced before a failure stays, as the first part of a failed write does, but
+            // the file must not grow by holes that stand for data.
+            if result.is_err() && end > size {
+                edit.record.size = size;
+                edit.clear(size.div_ceil(BLOCK_BYTES)..end.div_ceil(BLOCK_BYTES), Holding::is_data)?;
+                self.or_halt(edit.zero_tail())?;
+            }
             let torn = result.is_err() && !edit.excluded.is_empty();
             if inherited.pin.is_some() {
                 self.sweep.enqueue(target.id);

@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use loris_interface::{BLOCK_BYTES, Error, Result};
 use smallvec::SmallVec;
 
-use crate::Pool;
 use crate::index::ranges::{ALL_BLOCKS, Holding, SPANS_BATCH, Slots, Span};
 use crate::index::record::{Copy, METADATA_SLOT, Record, SLOTS_MAX, physical};
 use crate::members::MemberId;
 use crate::open_files::{FileState, OpenFile};
 use crate::placement::{Io, Layout, Margin, Planner, Stored, tolerance};
+use crate::{DeviceState, Pool};
 
 /// A file that is being changed, under the gate and its own lock.
 pub(crate) struct Edit<'a> {
@@ -85,10 +85,11 @@ impl Edit<'_> {
     }
 
     /// The slot of the copy with `layout`, which is made if the file has none, for a write to it.
-    pub(crate) fn open_copy(&mut self, layout: &Layout) -> Result<u8> {
-        let written_in = self.pool.flags.open_number.load(SeqCst);
+    pub(crate) fn open_copy(&mut self, layout: &Layout, blocks: &Range<u64>) -> Result<u8> {
+        let flags = &self.pool.flags;
+        let (open, committed) = (flags.open_number.load(SeqCst), flags.committed_number.load(SeqCst));
         if let Some(copy) = self.record.copies.iter_mut().find(|copy| copy.layout == *layout) {
-            copy.written_in = written_in;
+            copy.note_write(blocks, open, committed);
             return Ok(copy.slot);
         }
         let Some(slot) = (0..SLOTS_MAX).find(|&slot| self.record.copy(slot).is_none()) else {
@@ -101,7 +102,15 @@ impl Edit<'_> {
             self.io.free(stored, None);
         }
         self.give_up_on(failures)?;
-        self.record.copies.push(Copy { slot, layout: layout.clone(), blocks: 0, written_in });
+        let (layout, recent_blocks) = (layout.clone(), blocks.clone());
+        self.record.copies.push(Copy {
+            slot,
+            layout,
+            blocks: 0,
+            written_in: open,
+            recent_blocks,
+            recent_after: 0,
+        });
         Ok(slot)
     }
 
@@ -126,7 +135,7 @@ impl Edit<'_> {
         let share_bytes = layout.share_blocks(bytes.len() as u64 / BLOCK_BYTES) * BLOCK_BYTES;
         let members = layout.members.iter().filter_map(|&id| self.io.members.by_id(id));
         let _claims: SmallVec<[_; 2]> = members.map(|member| member.claim(share_bytes)).collect();
-        let slot = self.open_copy(layout)?;
+        let slot = self.open_copy(layout, &(first..first + bytes.len() as u64 / BLOCK_BYTES))?;
         let stored = Stored { physical: physical(self.file.id, slot), layout };
         let failures =
             self.io.write(stored, first, bytes).inspect_err(|_| self.excluded.push(layout.members[0]))?;
@@ -195,14 +204,15 @@ impl Edit<'_> {
     /// Tells the devices with uncommitted writes how many failures a range on `slots` survives.
     fn note_reliance(&self, slots: Slots) {
         let committed = self.pool.flags.committed_number.load(SeqCst);
-        let tolerance = self.tolerance(slots).unwrap_or(0);
-        let uncommitted = self.record.copies(slots).filter(|copy| copy.written_in > committed);
-        for member in
-            uncommitted.flat_map(|copy| &copy.layout.members).filter_map(|&id| self.io.members.by_id(id))
-        {
-            member.weakest_open.fetch_min(tolerance, SeqCst);
-            if member.online().is_none() && tolerance == 0 && self.tolerance(slots).is_none() {
-                self.pool.stop(&format!("{} failed with data that no other device has", member.name));
+        let tolerance = self.tolerance(slots);
+        for Copy { layout, .. } in self.record.copies(slots).filter(|copy| copy.written_in > committed) {
+            // The other ranges of its rows rely on the same parity, and may have no other copy.
+            let weakest = tolerance.unwrap_or(0).min(if layout.parity > 0 { layout.parity } else { u8::MAX });
+            for member in layout.members.iter().filter_map(|&id| self.io.members.by_id(id)) {
+                member.weakest_open.fetch_min(weakest, SeqCst);
+                if tolerance.is_none() && member.state() == DeviceState::Failed {
+                    self.pool.stop(&format!("{} failed with data that no other device has", member.name));
+                }
             }
         }
     }

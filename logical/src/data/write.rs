@@ -129,6 +129,12 @@ impl Edit<'_> {
             have: Slots::NONE,
             favoured: span.holding.named(),
         };
+        // A copy that is only for speed must not take room that is promised to other writes.
+        if demand.tiers.fastest() != demand.tiers.slowest()
+            && !self.pool.has_room(&self.io.members, 0, bytes.len() as u64)
+        {
+            demand.tiers = demand.tiers.slowest().into_iter().collect();
+        }
         let survives = |edit: &Self, plan: &Plan| tolerance(plan.iter(), &edit.io.members);
         let enough = |edit: &Self, plan: &Plan| survives(edit, plan) >= Some(redundancy.tolerance());
         let mut failure = None;
@@ -194,6 +200,18 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Zeroes what a failed change may have left in the last block beyond the end.
+    pub(super) fn zero_tail(&mut self) -> Result<()> {
+        let (block, kept) = (self.record.size / BLOCK_BYTES, (self.record.size % BLOCK_BYTES) as usize);
+        let mut page = [0; PAGE_BYTES];
+        // A block that cannot be read cannot show anything either.
+        if self.read(block, &mut page).is_ok() && page[kept..].iter().any(|&byte| byte != 0) {
+            page[kept..].fill(0);
+            self.write_blocks(block..block + 1, &page)?;
+        }
+        Ok(())
+    }
+
     /// Makes a hole of whole blocks, and tells the policy.
     pub(super) fn discard(&mut self, blocks: Range<u64>) -> Result<()> {
         let had = self.record.data_blocks;
@@ -245,9 +263,12 @@ impl Pool {
                 return edit.zero_part(range);
             }
             let inner = bytes_of(&whole);
+            // So that a last block that cannot be read refuses the punch before any of it is done.
+            if inner.end < range.end.min(edit.record.size) {
+                edit.read(whole.end, &mut [0; PAGE_BYTES])?;
+            }
             edit.zero_part(range.start..inner.start)?;
-            let tail = edit.zero_part(inner.end..range.end);
-            if range.start < inner.start { self.or_halt(tail) } else { tail }?;
+            edit.zero_part(inner.end..range.end)?;
             edit.discard(whole)
         })
     }

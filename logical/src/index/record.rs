@@ -1,5 +1,7 @@
 //! What an index says of one file, and of one volume.
 
+use std::ops::Range;
+
 use loris_interface::{BLOCK_BYTES, FILE_BYTES_MAX, FileId, FileNumber, FileType, Result, VolumeId};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -32,6 +34,32 @@ pub(crate) struct Copy {
     pub(crate) blocks: u64,
     /// The number of the checkpoint that holds the last write to it.
     pub(crate) written_in: u64,
+    /// Covers every write to it in the checkpoints after number `recent_after`.
+    pub(crate) recent_blocks: Range<u64>,
+    pub(crate) recent_after: u64,
+}
+
+impl Copy {
+    /// Notes a write in checkpoint number `open`, while number `committed` is the last durable one.
+    pub(crate) fn note_write(&mut self, blocks: &Range<u64>, open: u64, committed: u64) {
+        if self.written_in <= committed {
+            (self.recent_blocks, self.recent_after) = (blocks.clone(), self.written_in);
+        }
+        self.recent_blocks =
+            self.recent_blocks.start.min(blocks.start)..self.recent_blocks.end.max(blocks.end);
+        self.written_in = open;
+    }
+
+    /// The blocks that may have been written to it after checkpoint number `through`.
+    pub(crate) fn written_after(&self, through: u64) -> Range<u64> {
+        match through {
+            _ if through >= self.written_in => 0..0,
+            _ if through >= self.recent_after => {
+                self.recent_blocks.start..self.recent_blocks.end.min(ALL_BLOCKS.end)
+            }
+            _ => ALL_BLOCKS,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

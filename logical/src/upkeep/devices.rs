@@ -51,7 +51,7 @@ impl Pool {
             .collect::<Vec<_>>();
         redundancies.into_iter().try_for_each(|redundancy| check_redundancy(redundancy, &sizes))?;
         self.check_fit(&leaving, None)?;
-        leaving.standing.write().duties.draining = true;
+        leaving.start_draining();
         self.members_have_changed();
         Ok(())
     }
@@ -62,7 +62,7 @@ impl Pool {
         let leaving = self.member(old)?;
         self.check_fit(&leaving, Some(&new_member(MemberId::NONE, leaving.tier, module.clone())))?;
         self.join(leaving.tier, module)?;
-        leaving.standing.write().duties.draining = true;
+        leaving.start_draining();
         self.members_have_changed();
         Ok(())
     }
@@ -86,6 +86,7 @@ impl Pool {
                 .map(|member| member.space())
         };
         let held_bytes = leaving.space().used_bytes();
+        let promised_bytes = self.outstanding.bytes();
         let mut room_bytes = others().map(|space| space.eventual_bytes()).sum::<u64>();
         if let Redundancy::Mirror { copies } = self.catalog().redundancy {
             // Room on a device that has the other copy is no use.
@@ -93,6 +94,7 @@ impl Pool {
                 * u64::from(copies);
             room_bytes = room_bytes.min(all.saturating_sub(others().map(|space| space.used_bytes()).sum()));
         }
+        room_bytes = room_bytes.saturating_sub(promised_bytes);
         if held_bytes <= room_bytes {
             Ok(())
         } else {
@@ -153,7 +155,9 @@ impl Pool {
         let (leaving, mut staying): (Vec<_>, Vec<_>) =
             members.iter().cloned().partition(|member| pass.draining.contains(&member.id));
         for member in leaving {
-            if member.online().is_none() || (anchored && !pass.undrained && !pass.unfilled) {
+            // A failed device that can still be read stays while there is no room for what it has.
+            let given_up = member.duties().abandoned && (member.module.is_none() || pass.obstacle.is_none());
+            if given_up || (anchored && !pass.undrained && !pass.unfilled) {
                 self.checkpoints.lock().departing.push(member.device);
             } else {
                 let why = pass

@@ -1,16 +1,18 @@
 //! Takes back a device that was away.
 //!
 //! Nothing is read from it or written to it until every copy that names it has been judged. A copy
-//! stands if the pool has not written to it since the device left, and the device has not either.
-//! Its metadata is never trusted, and is filled anew.
+//! falls if the device has changed it since they parted. Otherwise it stands, but for the blocks
+//! that the pool may have written since. Its metadata is never trusted, and is filled anew.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use loris_interface::{Error, FileId, FileNumber, FileType, Module, Result};
 
 use super::sweep::{Cursor, Walk};
+use crate::checkpoint::label::Trust;
 use crate::data::Edit;
-use crate::index::ranges::{ALL_BLOCKS, Span, blocks_of, bytes_of};
+use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span, blocks_of, bytes_of};
 use crate::index::record::{METADATA_SLOT, logical, physical};
 use crate::members::{Member, MemberId};
 use crate::metadata::{JOURNAL, SYSTEM_VOLUME, unless_absent};
@@ -21,24 +23,55 @@ const FILES_PER_STEP: usize = 128;
 impl Edit<'_> {
     fn strike_out_untrusted(&mut self) -> Result<()> {
         let created_in = self.file.volume.record.lock().created_in;
-        for copy in &mut self.record.copies {
-            for id in &mut copy.layout.members {
-                let Some(member) = self.io.members.by_id(*id) else { continue };
-                let standing = *member.standing.read();
-                let (DeviceState::Stale, Some(trust), Some(module)) =
-                    (standing.state, standing.trust, &member.module)
+        let members = self.io.members.clone();
+        for copy in self.record.copies.clone() {
+            for (position, member) in copy.layout.members.iter().map(|&id| members.by_id(id)).enumerate() {
+                let Some((standing, module)) =
+                    member.and_then(|member| Some((*member.standing.read(), member.module.as_ref()?)))
                 else {
                     continue;
                 };
+                let (DeviceState::Stale, Some(trust)) = (standing.state, standing.trust) else { continue };
                 let unchanged = match module.changed_in(physical(self.file.id, copy.slot)) {
-                    Ok(generation) => generation <= standing.committed.generation,
+                    Ok(generation) => {
+                        generation <= standing.committed.generation && created_in <= trust.through
+                    }
                     Err(Error::NoFile(_) | Error::NoVolume(_) | Error::Damaged { .. }) => false,
                     // A device that cannot be read now has not been shown to be wrong.
                     Err(error) => return Err(error),
                 };
-                if !unchanged || copy.written_in.max(created_in) > trust.through {
-                    *id = MemberId::NONE;
+                let doubtful = copy.written_after(trust.through);
+                if unchanged && (doubtful.is_empty() || copy.layout.parity == 0) {
+                    self.strike_out_ranges(copy.slot, doubtful, trust)?;
+                } else if let Some(copy) = self.record.copy_mut(copy.slot) {
+                    copy.layout.members[position] = MemberId::NONE;
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// Stops naming a copy where its device may have missed a write.
+    fn strike_out_ranges(&mut self, slot: u8, doubtful: Range<u64>, trust: Trust) -> Result<()> {
+        let (file, only) = (self.file, Slots::NONE.with(slot));
+        for span in file.index().walk(file.id.number, doubtful) {
+            let Span { blocks, holding } = span?;
+            let rest = Holding::Copies {
+                current: holding.current().minus(only),
+                behind: holding.behind().minus(only),
+            };
+            // A missed write that was covered is on a device that outlasted this one. Where there is
+            // none, this copy missed nothing, and may be the only one.
+            let outlasted = |id: &MemberId| {
+                let theirs = self.io.members.by_id(*id).and_then(|member| member.standing.read().trust);
+                theirs.is_none_or(|theirs| theirs.through > trust.through)
+            };
+            let superseded =
+                self.record.copies(rest.current()).any(|copy| copy.layout.members.iter().any(outlasted));
+            if holding.behind().contains(slot)
+                || (holding.current().contains(slot) && (superseded || !trust.covered))
+            {
+                self.assign(blocks, rest)?;
             }
         }
         Ok(())
@@ -98,6 +131,7 @@ impl Pool {
             unless_absent(module.delete(JOURNAL))?;
             let mut standing = member.standing.write();
             (standing.state, standing.trust, standing.duties.littered) = (DeviceState::Online, None, true);
+            standing.duties.abandoned = false;
             standing.duties.filling = member.tier != members.slowest || standing.duties.anchor;
             member.weakest_open.store(u8::MAX, SeqCst);
         }

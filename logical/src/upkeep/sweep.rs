@@ -70,6 +70,7 @@ pub(crate) struct Sweep {
     queued: Mutex<BTreeSet<FileId>>,
     requested: AtomicBool,
     running: AtomicBool,
+    working_on_single: AtomicBool,
     pub(super) rebalance: AtomicBool,
     files_done: AtomicU64,
 }
@@ -94,7 +95,10 @@ impl Sweep {
     }
 
     pub(crate) fn is_pending(&self) -> bool {
-        self.is_requested() || self.running.load(SeqCst) || !self.queued.lock().is_empty()
+        self.is_requested()
+            || self.running.load(SeqCst)
+            || !self.queued.lock().is_empty()
+            || self.working_on_single.load(SeqCst)
     }
 }
 
@@ -239,16 +243,16 @@ impl Pool {
         Ok(Walk::Going)
     }
 
-    /// Whether a file has a copy on a device that is being drained and still works.
+    /// Whether a file has a copy on a device that is being drained, and has not been given up.
     fn still_needs(&self, file: FileId, draining: &[MemberId]) -> bool {
         let members = self.members();
-        let working = |id: &MemberId| {
-            draining.contains(id) && members.by_id(*id).is_some_and(|member| member.online().is_some())
+        let needed = |id: &MemberId| {
+            draining.contains(id) && members.by_id(*id).is_some_and(|member| !member.duties().abandoned)
         };
         let volume = self.volume(file.volume).ok().filter(|_| !draining.is_empty() && file.number.0 != 0);
         volume.is_some_and(|volume| match volume.index.record(file.number) {
             Ok(record) => record.is_some_and(|record| {
-                record.copies.iter().any(|copy| copy.layout.members.iter().any(working))
+                record.copies.iter().any(|copy| copy.layout.members.iter().any(needed))
             }),
             Err(_) => true,
         })
@@ -323,8 +327,12 @@ impl Pool {
 
     /// One step for the files that were queued one by one.
     fn step_single(&self, single: &mut Option<(Cursor, Patience)>) -> Progress {
-        let first =
-            || self.sweep.queued.lock().first().map(|&file| (Cursor { file, block: 0 }, Patience::default()));
+        // Taken off the queue at the start, so that it can be queued again while it is worked on.
+        let first = || {
+            let mut queued = self.sweep.queued.lock();
+            self.sweep.working_on_single.store(!queued.is_empty(), SeqCst);
+            queued.pop_first().map(|file| (Cursor { file, block: 0 }, Patience::default()))
+        };
         let Some((cursor, mut patience)) = single.take().or_else(first) else { return Progress::Idle };
         match self.file(cursor.file).and_then(|file| self.conform(&file, cursor.block, Goal::Conform)) {
             Ok((Some(block), _)) => *single = Some((Cursor { block, ..cursor }, Patience::default())),
@@ -333,7 +341,7 @@ impl Pool {
                 return Progress::Idle;
             }
             outcome => {
-                self.sweep.queued.lock().remove(&cursor.file);
+                self.sweep.working_on_single.store(false, SeqCst);
                 if let Err(error @ (Error::NoSpace | Error::Io { .. })) = outcome {
                     self.warn(format!(
                         "some files do not have the pin or the redundancy that is set for them: {error}"

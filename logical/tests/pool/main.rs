@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod devices;
+mod disk;
+mod failures;
 mod metadata;
 mod redundancy;
 mod rig;

@@ -1,4 +1,4 @@
-//! A pool on devices in memory, with two policies that place and never move.
+//! A pool on devices in memory, with policies that place and never move.
 
 use std::sync::Arc;
 
@@ -6,14 +6,22 @@ use loris_interface::{
     Device, DeviceId, DeviceKind, FileId, FileType, Files, Identity, ManualClock, Module, NewFile, PoolId,
     Progress, Store, Urgency, VolumeId,
 };
-use loris_logical::plugin::{Destination, Plugin, Policy, PoolView, Registry, Tier, Write};
+use loris_logical::plugin::{Destination, Plugin, Policy, PoolView, Registry, Tier, TierSet, Write};
 use loris_logical::{Pool, PoolError, PoolOptions};
-use loris_physical::MemoryDevice;
+
+use crate::disk::Disk;
 
 pub(crate) const MIB: usize = 1 << 20;
 
 struct Slow;
 impl Policy for Slow {}
+
+struct Both;
+impl Policy for Both {
+    fn place(&mut self, _: &Write, pool: &PoolView) -> Destination {
+        Destination::on(TierSet::from(Tier::FASTEST).with(pool.slowest()))
+    }
+}
 
 struct Fast;
 impl Policy for Fast {
@@ -24,7 +32,7 @@ impl Policy for Fast {
 
 pub(crate) struct Rig {
     pub(crate) pool: Pool,
-    pub(crate) devices: Vec<Arc<MemoryDevice>>,
+    pub(crate) devices: Vec<Arc<Disk>>,
     pub(crate) clock: Arc<ManualClock>,
 }
 
@@ -32,16 +40,17 @@ fn options(clock: &Arc<ManualClock>) -> PoolOptions {
     let mut registry = Registry::default();
     registry.add_policy(Plugin::policy("slow", "New data on the slowest tier", |_| Ok(Slow)));
     registry.add_policy(Plugin::policy("fast", "All writes on the fastest tier", |_| Ok(Fast)));
+    registry.add_policy(Plugin::policy("both", "All writes on both tiers", |_| Ok(Both)));
     PoolOptions::new(clock.clone(), registry)
 }
 
 fn new_module(
-    devices: &mut Vec<Arc<MemoryDevice>>,
+    devices: &mut Vec<Arc<Disk>>,
     mebibytes: u64,
     kind: DeviceKind,
     clock: &Arc<ManualClock>,
 ) -> Arc<dyn Module> {
-    let device = Arc::new(MemoryDevice::new(format!("disk{}", devices.len()), mebibytes << 20));
+    let device = Arc::new(Disk::new(format!("disk{}", devices.len()), mebibytes << 20));
     let identity = Identity { pool: PoolId(7), device: DeviceId(devices.len() as u64), kind };
     devices.push(device.clone());
     loris_physical::format(device, identity, clock.clone()).unwrap()
@@ -76,7 +85,7 @@ impl Rig {
 
     /// Opens the devices again as after a crash, leaving some out.
     pub(crate) fn open_without(&mut self, absent: &[usize], degraded: bool) -> Result<(), PoolError> {
-        let probe = |device: &Arc<MemoryDevice>| {
+        let probe = |device: &Arc<Disk>| {
             loris_physical::probe(device.clone(), &loris_physical::Options::new(self.clock.clone())).unwrap()
         };
         let present = self.devices.iter().enumerate().filter(|(index, _)| !absent.contains(index));

@@ -53,8 +53,11 @@ pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
     let mut matrix = Matrix::new(vec![replay.clone()]);
     matrix.hardware = hardware;
     matrix.policies = advice::policies(&args.policies)?;
-    matrix.ssd_sizes =
-        if args.ssd_sizes.is_empty() { advice::SSD_SHARES.map(SsdSize::Share).into() } else { args.ssd_sizes };
+    matrix.ssd_sizes = if args.ssd_sizes.is_empty() {
+        advice::SSD_SHARES.map(SsdSize::Share).into()
+    } else {
+        args.ssd_sizes
+    };
     let comparison = with_progress(|on_progress| matrix.run(registry, on_progress))?;
 
     let advice = Advice::new(&replay, &comparison)?;

@@ -19,9 +19,10 @@ pub const SSD_SHARES: [f64; 6] = [0.05, 0.1, 0.25, 0.5, 0.75, 1.0];
 
 /// Tried beside the default policy unless others are asked for: a write-back cache, and a tiering that
 /// starts on the SSD. Both work on parts of files, since a traced disk is one file.
-const RIVALS: [&str; 2] = ["cache-writeback:chunk=64K", "cold-dst:chunk=64K"];
+const RIVALS: [&str; 2] = ["cache-writeback", "cold-dst:chunk=64K"];
 
-/// The curve has flattened where it gives this much of the most that any size adds.
+/// The curve has flattened where it saves this much of the most time that any size saves. Throughput
+/// itself would not do: it leaps as the last misses go, however little time they took.
 const FLAT_SHARE: f64 = 0.9;
 /// A smaller gain is not worth a purchase.
 const GAIN_MIN: f64 = 1.1;
@@ -49,7 +50,7 @@ pub struct Advice {
     pub ssd_only_gain: Option<f64>,
     /// The best result at each size, the smallest first.
     pub sizes: Vec<Choice>,
-    /// The smallest size that gives 90% of the most that any adds. None if no size gains 10%.
+    /// The smallest size that saves 90% of the most time that any saves. None if no size gains 10%.
     pub recommended: Option<Choice>,
     /// Whether a larger size was tried than that, and found to add little.
     pub flattens: bool,
@@ -73,6 +74,8 @@ pub struct Choice {
     pub ops_per_s: f64,
     /// That, over the throughput of the HDD alone.
     pub gain: f64,
+    /// The share of the HDD's time for the same work that it saves. Negative if it is slower.
+    pub time_saved: f64,
     /// The share of requests that needed no HDD.
     pub ssd_hit_ratio: f64,
     /// What the SSD would be written in a year at the trace's own pace. None without times.
@@ -88,7 +91,9 @@ pub fn policies(asked: &[String]) -> Result<Vec<String>> {
         asked => asked.iter().map(String::as_str).collect(),
     };
     if !policies.iter().any(|policy| is_hybrid(policy)) {
-        return Err(Error::Invalid("advice needs a policy that can run a pool of both tiers, such as auto".into()));
+        return Err(Error::Invalid(
+            "advice needs a policy that can run a pool of both tiers, such as auto".into(),
+        ));
     }
     policies.extend([HDD_ONLY, SSD_ONLY]);
     Ok(policies.into_iter().map(String::from).collect())
@@ -126,8 +131,9 @@ impl Advice {
             .collect::<Option<_>>()
             .ok_or_else(lacking)?;
         let most = sizes.iter().map(|size| size.gain).fold(0.0, f64::max);
-        let knee =
-            sizes.iter().position(|size| most >= GAIN_MIN && size.gain - 1.0 >= FLAT_SHARE * (most - 1.0));
+        let knee = sizes
+            .iter()
+            .position(|size| most >= GAIN_MIN && size.time_saved >= FLAT_SHARE * (1.0 - 1.0 / most));
         let case = &group.cases[0];
         let mut advice = Self {
             trace: trace.to_owned(),
@@ -153,12 +159,14 @@ fn choice(case: &Case<'_>, span_s: f64) -> Option<Choice> {
     let default = case.row(loris_plugins::DEFAULT_POLICY);
     let row = default.filter(|row| row.ops_per_s() * POLICY_MARGIN >= best.ops_per_s()).unwrap_or(best);
     let written_bytes = row.mean(|run| run.ssd_written_bytes as f64);
+    let gain = case.gain(row)?;
     Some(Choice {
         ssd_bytes: case.first.ssd_bytes,
         ssd_share: case.first.ssd_share,
         policy: row.policy.to_owned(),
         ops_per_s: row.ops_per_s(),
-        gain: case.gain(row)?,
+        gain,
+        time_saved: 1.0 - 1.0 / gain,
         ssd_hit_ratio: row.mean(|run| run.ssd_hit_ratio),
         ssd_written_bytes_per_year: (span_s > 0.0).then(|| written_bytes / span_s * YEAR_S),
         ssd_written_bytes_per_request: written_bytes / row.mean(|run| run.measured_requests as f64).max(1.0),

@@ -48,8 +48,8 @@ fn words(advice: &Advice) -> String {
 }
 
 #[test]
-fn the_smallest_size_with_nine_tenths_of_the_gain_is_recommended() {
-    let advice = advise(&comparison(&[200.0, 900.0, 1010.0, 1100.0], 0.5), 86_400);
+fn the_smallest_size_with_nine_tenths_of_the_saving_is_recommended() {
+    let advice = advise(&comparison(&[200.0, 800.0, 1010.0, 4000.0], 0.5), 86_400);
     let choice = advice.recommended.as_ref().unwrap();
     assert_eq!((choice.ssd_bytes, choice.policy.as_str(), choice.gain), (3 << 30, "rival", 10.1));
     assert_eq!(choice.ssd_written_bytes_per_year.map(f64::round), Some(4e9 * 365.25));

@@ -9,7 +9,7 @@ use crate::report::figures::{bytes, count, percent, seconds, times, whole, wrapp
 use crate::report::page;
 use crate::report::table::{Column, aligned};
 
-const BAR_CELLS: usize = 24;
+const BAR_CELLS: usize = 20;
 const DAY_S: f64 = 86_400.0;
 /// Fewer than this, and a policy has barely begun to learn.
 const REQUESTS_ENOUGH: u64 = 100_000;
@@ -23,7 +23,7 @@ fn wear(bytes_per_year: f64) -> String {
 }
 
 impl Advice {
-    /// The answer, a chart of the gain by size, and the cautions.
+    /// The answer, a chart of the time saved by size, and the cautions.
     pub fn text(&self) -> String {
         let paragraph = |sentence: &String| wrapped(&printable(sentence), "") + "\n";
         let item = |sentence: &String| format!("- {}\n", wrapped(&printable(sentence), "  "));
@@ -55,7 +55,10 @@ impl Advice {
             body += &format!("<h2>Each size</h2>\n{}", page::size_tabs(0, group, &palette, open));
         }
         body += &page::list("Conditions", &self.notes);
-        page::document(&format!("Loris: what SSD to buy for {}", self.trace), &body)
+        page::document(
+            "Loris: what SSD to buy",
+            &format!("<p class=\"caption\">{}</p>\n{body}", markup(&self.trace)),
+        )
     }
 
     fn sentences(&self) -> Vec<String> {
@@ -72,9 +75,11 @@ impl Advice {
         };
         let size = bytes(choice.ssd_bytes as f64);
         let curve = match self.flattens {
-            true => {
-                format!("The curve flattens there: no larger size gives more than {}.{all_ssd}", times(best))
-            }
+            true => format!(
+                "The curve flattens there: no larger size saves more than {} of the time, which is {}.{all_ssd}",
+                percent(1.0 - 1.0 / best),
+                times(best)
+            ),
             false => format!("The curve has not flattened by then, the largest size tried.{all_ssd}"),
         };
         let wear = match choice.ssd_written_bytes_per_year {
@@ -93,10 +98,11 @@ impl Advice {
         vec![
             format!(
                 "Get an SSD with at least {size} for data, {} of the {} that this work touches. It gives {} the \
-                 throughput of the HDD alone.",
+                 throughput of the HDD alone, so the work takes {} less time.",
                 percent(choice.ssd_share),
                 bytes(self.working_set_bytes as f64),
-                times(choice.gain)
+                times(choice.gain),
+                percent(choice.time_saved)
             ),
             curve,
             format!("The best policy at that size is {}.", choice.policy),
@@ -105,9 +111,8 @@ impl Advice {
     }
 
     fn columns(&self, with_bars: bool) -> Vec<Column> {
-        let most = self.sizes.iter().map(|size| size.gain).fold(1.0, f64::max);
         let bar = |size: &Choice| {
-            let eighths = (size.gain / most * (BAR_CELLS * 8) as f64).round() as usize;
+            let eighths = (size.time_saved.max(0.0) * (BAR_CELLS * 8) as f64).round() as usize;
             let part = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8];
             let mark = if Some(size) == self.recommended.as_ref() { " <" } else { "" };
             format!("{:<width$}", format!("{}{part}{mark}", "█".repeat(eighths / 8)), width = BAR_CELLS + 2)
@@ -118,6 +123,7 @@ impl Advice {
             column("SSD", &|size| bytes(size.ssd_bytes as f64)),
             column("share", &|size| percent(size.ssd_share)),
             column("gain", &|size| times(size.gain)),
+            column("time saved", &|size| percent(size.time_saved)),
             column("", &|size| if with_bars { bar(size) } else { String::new() }),
             column("hits", &|size| percent(size.ssd_hit_ratio)),
             column("wear a year", &|size| size.ssd_written_bytes_per_year.map(wear).unwrap_or_default()),

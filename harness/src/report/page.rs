@@ -1,6 +1,6 @@
 //! The HTML report: one file, with no script and nothing to fetch.
 
-use super::cases::{Case, Group, Standing, groups, is_bound, is_hybrid, standings};
+use super::cases::{Case, Group, Standing, groups, is_hybrid, standings};
 use super::chart::{Palette, course, rows, throughput};
 use super::escape::{markup, shortened};
 use super::figures::{percent, times};
@@ -58,8 +58,7 @@ fn scrolling(content: &str) -> String {
 
 fn headline(groups: &[Group<'_>], standings: &[Standing<'_>]) -> String {
     let cases: usize = groups.iter().map(|group| group.cases.len()).sum();
-    let leader =
-        standings.iter().find(|it| it.cases == cases && is_hybrid(it.policy));
+    let leader = standings.iter().find(|it| it.cases == cases && is_hybrid(it.policy));
     let Some(leader) = leader else {
         return format!("Policies: {}. Cases: {cases}.", standings.len());
     };
@@ -100,7 +99,7 @@ fn overview(groups: &[Group<'_>], standings: &[Standing<'_>], palette: &Palette<
          <tr><th>SSD size</th><th>mean</th>{sizes}</tr></thead><tbody>\n"
     );
     for Standing { policy, gain, of_best, .. } in standings {
-        let (colour, bound) = (palette.colour(policy), is_bound(policy));
+        let (colour, bound) = (palette.colour(policy), !is_hybrid(policy));
         let class = if bound { " class=\"bound\"" } else { "" };
         table += &format!("<tr{class}><th style=\"color:{colour}\">{}</th>", markup(policy));
         table += &cell(*gain, *of_best, bound, "");
@@ -178,8 +177,9 @@ fn case_section(case: &Case<'_>, palette: &Palette<'_>) -> String {
     html += &scrolling(&rows::chart(case, palette, CHART_PX));
     if let Some(chart) = course::chart(case, palette, CHART_PX) {
         html += "<h3>Hit ratio and bytes moved over time</h3>\n";
-        html +=
-            &caption("Each panel spans its own run, whose length is at its right. The warm-up is shaded.");
+        html += &caption(
+            "Each panel spans its own run (of the first seed), whose length is at its right. The warm-up is shaded, and its moves count here.",
+        );
         html += &scrolling(&chart);
     }
     html + &format!("<details><summary>The figures</summary>{}</details>\n", figures_table(&cells(case)))

@@ -79,14 +79,18 @@ fn overall(groups: &[Group<'_>]) -> String {
     aligned(&columns)
 }
 
-/// The first column to the left and the others to the right.
+/// The first column and names of policies to the left, and figures to the right.
 pub(crate) fn aligned(columns: &[Column]) -> String {
     let mut lines = vec![String::new(); columns.first().map_or(0, |column| column.1.len() + 1)];
     for (index, (heading, cells)) in columns.iter().enumerate() {
         let texts = || [*heading].into_iter().chain(cells.iter().map(String::as_str));
         let width = texts().map(|text| text.chars().count()).max().unwrap_or(0);
         for (line, text) in lines.iter_mut().zip(texts()) {
-            *line += &if index == 0 { format!("  {text:<width$}") } else { format!("  {text:>width$}") };
+            *line += &if index == 0 || heading.ends_with("policy") {
+                format!("  {text:<width$}")
+            } else {
+                format!("  {text:>width$}")
+            };
         }
     }
     lines.iter().map(|line| format!("{}\n", line.trim_end())).collect()

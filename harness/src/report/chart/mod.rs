@@ -7,7 +7,7 @@ mod svg;
 pub(crate) mod throughput;
 
 pub use self::throughput::throughput_svg;
-use super::cases::{Standing, is_bound};
+use super::cases::{Standing, is_hybrid};
 
 /// Each is dark enough to write in on white. More than these could not be told apart.
 const COLOURS: [&str; 10] = [
@@ -19,12 +19,13 @@ const INK: &str = "#1c2330";
 const FAINT: &str = "#5a6472";
 const GRID: &str = "#e3e6eb";
 
-/// A policy has one colour throughout a report. Those that do worst share grey.
+/// A policy has one colour throughout a report. Those that do worst share grey, and the bounds and
+/// the oracle black.
 pub(crate) struct Palette<'a>(Vec<&'a str>);
 
 impl<'a> Palette<'a> {
     pub(crate) fn new(standings: &[Standing<'a>]) -> Self {
-        Self(standings.iter().map(|standing| standing.policy).filter(|policy| !is_bound(policy)).collect())
+        Self(standings.iter().map(|standing| standing.policy).filter(|policy| is_hybrid(policy)).collect())
     }
 
     pub(crate) fn colour(&self, policy: &str) -> &'static str {

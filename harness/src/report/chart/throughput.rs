@@ -4,13 +4,14 @@ use super::scale::{Scale, spaced};
 use super::svg::{BOLD, CHARACTER_PX, DASHED, END, MIDDLE, Point, Svg};
 use super::{FAINT, GREY, GRID, INK, Palette};
 use crate::Comparison;
-use crate::report::cases::{Group, Spread, groups, is_bound, standings};
+use crate::report::cases::{Group, SSD_ONLY, Spread, groups, is_bound, standings};
 use crate::report::escape::shortened;
 use crate::report::figures::{brief, bytes, count};
 
 const LABEL_GAP_PX: f64 = 17.0;
 const NAME_LENGTH_MAX: usize = 34;
 const TOP_PX: f64 = 40.0;
+const BREAK_PX: f64 = 32.0;
 const BOTTOM_PX: f64 = 50.0;
 const LEFT_PX: f64 = 64.0;
 
@@ -43,7 +44,7 @@ fn lines<'a>(group: &Group<'a>) -> Vec<Line<'a>> {
 }
 
 fn height_px(group: &Group<'_>) -> f64 {
-    (lines(group).len() as f64 * LABEL_GAP_PX).max(240.0) + TOP_PX + BOTTOM_PX
+    (lines(group).len() as f64 * (LABEL_GAP_PX + 3.0)).max(260.0) + TOP_PX + BOTTOM_PX
 }
 
 /// Throughput by SSD size as an image of its own, with a panel for each workload.
@@ -76,13 +77,27 @@ fn draw(svg: &mut Svg, group: &Group<'_>, palette: &Palette<'_>, (width, height)
     let names_px = name_length.unwrap_or(0) as f64 * CHARACTER_PX;
     let (right, bottom) = (width - names_px - 104.0, height - BOTTOM_PX);
 
-    let values = || lines.iter().flat_map(|line| &line.points).flat_map(|point| [point.1.min, point.1.max]);
+    // An SSD alone that is far ahead would squeeze the policies together, so it is set above a break.
+    let highest = |line: &Line<'_>| line.points.iter().map(|point| point.1.max).fold(0.0, f64::max);
+    let has_break = matches!(&lines[..], [first, others @ ..]
+        if first.policy == SSD_ONLY && others.len() > 1 && others.iter().all(|it| highest(it) * 2.0 < first.last()));
+    let (scaled, top) = if has_break { (&lines[1..], TOP_PX + BREAK_PX) } else { (&lines[..], TOP_PX) };
+    let values = || scaled.iter().flat_map(|line| &line.points).flat_map(|point| [point.1.min, point.1.max]);
     let (least, most) = (values().fold(f64::INFINITY, f64::min), values().fold(0.0, f64::max));
     let is_wide = most > least * 12.0;
     let y = match is_wide {
-        true => Scale::logarithmic(values(), bottom, TOP_PX),
-        false => Scale::linear(most * 1.05, bottom, TOP_PX),
+        true => Scale::logarithmic(values(), bottom, top),
+        false => Scale::linear(most * 1.05, bottom, top),
     };
+    let height_of =
+        |line: &Line<'_>, ops: f64| if has_break && line.policy == SSD_ONLY { TOP_PX } else { y.at(ops) };
+    if has_break {
+        let middle = TOP_PX + BREAK_PX / 2.0;
+        let zigzag =
+            (0..7).map(|step| (LEFT_PX + 5.0 * f64::from(step), middle + f64::from(step % 2) * 5.0 - 2.5));
+        svg.line(&zigzag.collect::<Vec<_>>(), FAINT, 1.0, "");
+        svg.text((LEFT_PX + 38.0, middle), "break in the scale", FAINT, r#"font-style="italic""#);
+    }
     svg.text((4.0, 16.0), &format!("{title}{}", if is_wide { " (log scale)" } else { "" }), INK, BOLD);
     for tick in y.ticks(30.0) {
         svg.line(&[(LEFT_PX, y.at(tick)), (right, y.at(tick))], GRID, 1.0, "");
@@ -90,7 +105,7 @@ fn draw(svg: &mut Svg, group: &Group<'_>, palette: &Palette<'_>, (width, height)
     }
     let xs = size_axis(svg, group, right, bottom);
 
-    let ends: Vec<_> = lines.iter().map(|line| y.at(line.last())).collect();
+    let ends: Vec<_> = lines.iter().map(|line| height_of(line, line.last())).collect();
     let labels = spaced(&ends, LABEL_GAP_PX, TOP_PX, bottom);
     // The slowest are drawn first, so that the fastest lie on top.
     for ((line, end), label) in lines.iter().zip(ends).zip(labels).rev() {
@@ -102,7 +117,7 @@ fn draw(svg: &mut Svg, group: &Group<'_>, palette: &Palette<'_>, (width, height)
         let tip = format!("{}: {}", line.policy, figures.collect::<Vec<_>>().join(", "));
         svg.group(r#"class="series""#, &tip, |svg| {
             let at = |figure: fn(&Spread) -> f64| {
-                line.points.iter().map(|(index, ops)| (xs[*index], y.at(figure(ops)))).collect()
+                line.points.iter().map(|(index, ops)| (xs[*index], height_of(line, figure(ops)))).collect()
             };
             let (mut points, lows, highs): (Vec<Point>, Vec<Point>, Vec<Point>) =
                 (at(|ops| ops.mean), at(|ops| ops.min), at(|ops| ops.max));

@@ -17,9 +17,15 @@ enum Task {
         /// The first seed.
         #[arg(long, default_value_t = 0)]
         seed: u64,
+        /// The commands in each run.
+        #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..))]
+        steps: u32,
         /// Only these mixes.
         #[arg(long)]
         mix: Vec<Mix>,
+        /// Cut so many times less often than usual, to get through more commands.
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1000))]
+        sparsity: u32,
         /// Only these policies.
         #[arg(long)]
         policy: Vec<String>,
@@ -59,7 +65,7 @@ enum Task {
 fn main() -> ExitCode {
     let registry = loris_plugins::registry();
     match Task::parse() {
-        Task::Run { cuts, seed, mut mix, mut policy, failures_max } => {
+        Task::Run { cuts, seed, steps, sparsity, mut mix, mut policy, failures_max } => {
             if mix.is_empty() {
                 mix = Mix::RANDOM.to_vec();
             }
@@ -68,7 +74,9 @@ fn main() -> ExitCode {
             }
             let plans = (seed..).map(|seed| {
                 let (round, index) = (seed as usize / mix.len(), seed as usize % mix.len());
-                Plan::new(&policy[round % policy.len()], mix[index], seed)
+                let mut plan = Plan::new(&policy[round % policy.len()], mix[index], seed);
+                (plan.steps, plan.cut_one_in) = (steps, plan.cut_one_in * sparsity);
+                plan
             });
             run(&registry, plans, cuts, failures_max)
         }

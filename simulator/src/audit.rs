@@ -43,6 +43,10 @@ pub(crate) fn examine_remains(devices: Vec<Arc<dyn Device>>, options: &Options) 
         Err(StackError::Pool(PoolError::NoMetadata { .. })) => return Ok(()),
         opened => opened.map_err(|error| format!("the pool does not open: {error}"))?,
     };
+    // One that has only part of its metadata stops at once, and has nothing that could be checked.
+    if stack.pool().status().read_only.is_some() {
+        return Ok(());
+    }
     let mut problems = stack.verify().map_err(|error| format!("the pool cannot be checked: {error}"))?;
     let is_lost = |file| stack.pool().locate(file).is_ok_and(|location| location.lost_bytes > 0);
     problems.retain(|problem| !problem.file.is_some_and(is_lost));

@@ -79,7 +79,9 @@ impl Bay {
 
 pub(super) struct RackState {
     pub(super) bays: Vec<Bay>,
+    /// For faults. Cuts draw from their own, so that making them changes nothing else.
     pub(super) random: ChaCha8Rng,
+    cut_random: ChaCha8Rng,
     requests: u64,
     when: Cuts,
     cuts: Vec<Cut>,
@@ -96,7 +98,7 @@ impl RackState {
         let due = match self.when {
             Cuts::None => false,
             Cuts::Everywhere => true,
-            Cuts::OneIn(requests) => self.random.random_ratio(1, requests.max(1)),
+            Cuts::OneIn(requests) => self.cut_random.random_ratio(1, requests.max(1)),
         };
         if due {
             self.cuts.push(self.cut());
@@ -113,8 +115,15 @@ pub struct Rack(pub(super) Arc<Mutex<RackState>>);
 impl Rack {
     /// An empty rack whose faults and cuts follow from `seed`.
     pub fn new(seed: u64) -> Self {
-        let random = ChaCha8Rng::seed_from_u64(seed);
-        let state = RackState { bays: Vec::new(), random, requests: 0, when: Cuts::None, cuts: Vec::new() };
+        let [random, cut_random] = [seed, !seed].map(ChaCha8Rng::seed_from_u64);
+        let state = RackState {
+            bays: Vec::new(),
+            random,
+            cut_random,
+            requests: 0,
+            when: Cuts::None,
+            cuts: Vec::new(),
+        };
         Self(Arc::new(Mutex::new(state)))
     }
 

@@ -123,7 +123,7 @@ fn the_kit_fails_a_policy_that_is_missing_panics_or_talks_nonsense() {
     assert!(complaint(Vice::PanicsInTick, "absent").contains("absent"));
     assert!(complaint(Vice::PanicsInObserve, "bad").contains("on purpose"));
     assert!(complaint(Vice::PanicsInSave, "bad").contains("on purpose"));
-    assert!(complaint(Vice::ProposesNonsense, "bad").contains("nonsense"));
+    assert!(complaint(Vice::ProposesNonsense, "bad").contains("no sense"));
 }
 
 #[test]

@@ -7,18 +7,40 @@ use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
 use super::Edit;
 use super::read::Reader;
 use crate::files::end_of;
-use crate::index::ranges::{Holding, Slots, Span, blocks_of, byte_count};
-use crate::index::record::Record;
+use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span, blocks_of, byte_count};
+use crate::index::record::{Record, physical};
 use crate::open_files::OpenFile;
-use crate::placement::{Margin, Stored};
+use crate::placement::{Layout, Margin, Stored, tolerance};
 use crate::{Pool, Redundancy};
 
 const COPY_BLOCKS: u64 = 256;
 
 impl Edit<'_> {
+    /// The blocks of a copy with `layout` that this file would share to get `blocks` from block
+    /// `first`, if the geometry allows it. With `to_the_end`, neither file has data beyond them.
+    fn shareable(
+        &self,
+        layout: &Layout,
+        blocks: &Range<u64>,
+        first: u64,
+        to_the_end: bool,
+    ) -> Option<Range<u64>> {
+        let row = layout.row_blocks();
+        let (turn, end) = match layout.parity {
+            0 => (row, blocks.end),
+            _ => (row * layout.members.len() as u64, blocks.end.next_multiple_of(row)),
+        };
+        let whole_rows =
+            layout.parity == 0 || (blocks.start.is_multiple_of(row) && (end == blocks.end || to_the_end));
+        let possible = whole_rows
+            && blocks.start % turn == first % turn
+            && end.max(first + (end - blocks.start)) <= ALL_BLOCKS.end
+            && self.planner(Margin::Desperate).fits(layout, 0);
+        possible.then_some(blocks.start..end)
+    }
+
     /// Makes this file's copy with the layout of `source` share `blocks` of it, from block `first`.
-    /// Returns its slot, or `None`, having changed nothing, if the geometry does not allow it.
-    /// With `to_the_end`, neither file has data beyond these blocks.
+    /// Returns its slot, or `None`, having changed nothing, if they are not [`Self::shareable`].
     pub(crate) fn share_copy(
         &mut self,
         source: Stored<'_>,
@@ -26,24 +48,9 @@ impl Edit<'_> {
         first: u64,
         to_the_end: bool,
     ) -> Result<Option<u8>> {
-        let layout = source.layout;
-        let row = layout.row_blocks();
-        let turn = row * if layout.parity == 0 { 1 } else { layout.members.len() as u64 };
-        let whole_rows = blocks.start.is_multiple_of(row) && (blocks.end.is_multiple_of(row) || to_the_end);
-        if blocks.start % turn != first % turn
-            || (layout.parity > 0 && !whole_rows)
-            || !self.planner(Margin::Desperate).fits(layout, 0)
-        {
-            return Ok(None);
-        }
-        let blocks =
-            blocks.start..if layout.parity == 0 { blocks.end } else { blocks.end.next_multiple_of(row) };
-        if blocks.end.max(first + (blocks.end - blocks.start)) > crate::index::ranges::ALL_BLOCKS.end {
-            return Ok(None);
-        }
-        let slot = self.open_copy(layout, &(first..first + (blocks.end - blocks.start)))?;
-        let failures =
-            self.io.share(source, &blocks, crate::index::record::physical(self.file.id, slot), first);
+        let Some(blocks) = self.shareable(source.layout, blocks, first, to_the_end) else { return Ok(None) };
+        let slot = self.open_copy(source.layout, &(first..first + (blocks.end - blocks.start)))?;
+        let failures = self.io.share(source, &blocks, physical(self.file.id, slot), first);
         self.give_up_on(failures).map(|()| Some(slot))
     }
 
@@ -61,7 +68,12 @@ impl Edit<'_> {
             return self.clear(target, Holding::is_data);
         }
         let mut current = Slots::NONE;
-        for copy in source.record.copies(span.holding.current()) {
+        let copies = source.record.copies(span.holding.current());
+        let layouts = copies.clone().map(|copy| &copy.layout);
+        let shared =
+            layouts.filter(|layout| self.shareable(layout, &span.blocks, first, to_the_end).is_some());
+        let suffices = tolerance(shared, &self.io.members) >= Some(redundancy.tolerance());
+        for copy in copies.filter(|_| suffices) {
             if let Ok(Some(slot)) = self.share_copy(source.stored(copy), &span.blocks, first, to_the_end) {
                 current = current.with(slot);
             }
@@ -183,7 +195,7 @@ impl Pool {
                 layout.members.iter().copied().all(in_service)
                     && (layout.members.len() == 1 || blocks.start == first)
             });
-            crate::placement::tolerance(layouts, &members) >= Some(redundancy.tolerance())
+            tolerance(layouts, &members) >= Some(redundancy.tolerance())
         };
         let copied =
             Self::bytes_held(source, blocks.clone(), |holding| holding.is_data() && !shares(holding))?;

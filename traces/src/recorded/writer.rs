@@ -66,7 +66,7 @@ impl<W: Write> Recorder<W> {
             let length = (range.end - offset).min(REQUEST_BYTES_MAX);
             let next_number = self.files.len() as u32;
             let (number, size) = self.files.entry(file).or_insert((next_number, 0));
-            let unit = if (offset | length) % PAGE_BYTES == 0 { PAGE_BYTES } else { 1 };
+            let unit = if (offset | length).is_multiple_of(PAGE_BYTES) { PAGE_BYTES } else { 1 };
             let resized = std::mem::replace(size, file_bytes) != file_bytes;
             let tag = u64::from(*number) << FLAG_BITS
                 | if operation == Operation::Write { IS_WRITE } else { 0 }

@@ -46,12 +46,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
     };
     client.call::<()>(&Request::Unmounting, None)?;
     let daemon = process_of(&client);
-    if args.force {
-        client.call::<()>(&Request::ForceUnmount, None)?;
-    } else {
+    if !args.force {
         unmount_when_idle(&mount).with_context(|| format!("cannot unmount {name}"))?;
     }
-    let closed = client.call::<()>(&Request::Unmounted, None);
+    let closed =
+        client.call::<()>(if args.force { &Request::ForceUnmount } else { &Request::Unmounted }, None);
     drop(client);
     if let Some(daemon) = daemon {
         let _ = rustix::event::poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_WAIT));

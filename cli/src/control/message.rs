@@ -64,9 +64,9 @@ pub(crate) enum Request {
     Record,
     /// Nothing. Asks for leave before the client unmounts.
     Unmounting,
-    /// Nothing. The daemon unmounts by itself, busy or not.
+    /// Like [`Self::Unmounted`], but the daemon unmounts by itself, busy or not.
     ForceUnmount,
-    /// Nothing, once all is durable and the devices are released.
+    /// Nothing, once all is durable and the devices are released. It follows [`Self::Unmounting`].
     Unmounted,
 }
 

@@ -53,12 +53,10 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     let access = if options.read_only() { Access::ReadOnly } else { Access::ReadWrite };
     let members =
         open_pool(&plan.sources, Search { access, scan: options.scan, degraded: options.degraded })?;
-    // Only now is it certain that the last daemon has gone, with its mount and its port.
+    // Only now is it certain that the last daemon has gone.
     let point = kernel::prepare(&plan.point)?;
     ensure!(Mount::at(&point)?.is_none(), "a pool is mounted at {} already: unmount it first", shown(&point));
-    let bind =
-        |address| TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"));
-    let metrics = options.metrics.map(bind).transpose()?;
+    let metrics = options.metrics.map(metrics::listen).transpose()?;
 
     let clock = Arc::new(SystemClock::default());
     let stack = Stack::open(members.devices, &stack_options(options, &clock, registry))?;
@@ -142,7 +140,6 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         leaving: false.into(),
         stopping: false.into(),
         farewell: Default::default(),
-        farewell_changed: Default::default(),
     });
     background::start(&daemon)?;
     spawn("loris-control", &daemon, move |daemon| server::serve(&listener, daemon))?;
@@ -193,10 +190,7 @@ impl Running {
         if closed.is_ok() {
             tracing::info!("unmounted {}", shown(&self.daemon.point));
         }
-        let mut farewell = self.daemon.farewell.lock();
-        farewell.outcome = Some(closed.as_ref().map_err(|error| format!("{error:#}")).copied());
-        self.daemon.farewell_changed.notify_all();
-        self.daemon.farewell_changed.wait_while_for(&mut farewell, |farewell| farewell.listeners > 0, GRACE);
+        self.daemon.farewell.announce(&closed);
         closed.and(served.context("the FUSE session failed"))
     }
 

@@ -2,18 +2,33 @@
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use loris_logical::{DeviceState, DeviceStatus, TierStatus};
 
 use super::state::Daemon;
 use crate::control::PoolReport;
 
+const PORT_WAIT: Duration = Duration::from_secs(2);
 const REQUEST_BYTES_MAX: usize = 8192;
 /// Scrapers are served one at a time, so each gets only this long.
 const REQUEST_TIME_MAX: Duration = Duration::from_secs(2);
+
+/// The daemon of the last mount may hold the port for a moment after it has released the devices.
+pub(super) fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let start = Instant::now();
+    loop {
+        match TcpListener::bind(address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < PORT_WAIT => {
+                std::thread::sleep(PORT_WAIT / 100);
+            }
+            outcome => return outcome.with_context(|| format!("cannot serve metrics on {address}")),
+        }
+    }
+}
 
 pub(super) fn serve(listener: &TcpListener, daemon: &Daemon) {
     for stream in listener.incoming() {

@@ -7,6 +7,7 @@ mod background;
 mod backlog;
 mod detach;
 mod devices;
+mod farewell;
 mod health;
 mod job;
 pub(crate) mod kernel;

@@ -4,8 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::fs::OFlags;
@@ -21,8 +20,6 @@ const OWNER_CONNECTIONS_MAX: usize = 64;
 /// Other users have their own allowance, so that they cannot lock the owner out.
 const GUEST_CONNECTIONS_MAX: usize = 16;
 const SILENCE_MAX: Duration = Duration::from_secs(30);
-/// How long the kernel may take to let go of the connection after an unmount.
-const DISCONNECT_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -64,13 +61,12 @@ pub(super) fn serve(listener: &UnixListener, daemon: &Arc<Daemon>) {
     }
 }
 
-fn reply(stream: &UnixStream, outcome: Result<Value>) -> io::Result<()> {
+pub(super) fn reply(stream: &UnixStream, outcome: Result<Value>) -> io::Result<()> {
     let reply = outcome.map_or_else(|error| Reply::Failed(format!("{error:#}")), Reply::Done);
     frame::send(stream, &reply, None)
 }
 
 fn converse(stream: &UnixStream, role: Role, daemon: &Daemon) -> io::Result<()> {
-    let mut _listening = None;
     loop {
         let (request, file) = match frame::receive::<Request>(stream, REQUEST_BYTES_MAX) {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
@@ -78,18 +74,13 @@ fn converse(stream: &UnixStream, role: Role, daemon: &Daemon) -> io::Result<()> 
             }
             received => received?,
         };
-        let outcome = authorise(role, &request, file.as_ref()).and_then(|()| match request {
-            Request::Unmounting => {
-                _listening = Some(FarewellListener::new(daemon));
-                Ok(Value::Null)
+        let outcome = match (authorise(role, &request, file.as_ref()), request) {
+            (Err(refusal), _) => Err(refusal),
+            (Ok(()), Request::Unmounting) => return super::farewell::see_off(stream, daemon),
+            (Ok(()), request) => {
+                daemon.with_stack(|stack| Job::new(daemon, stack, stream).answer(request, file))
             }
-            Request::ForceUnmount => {
-                daemon.leaving.store(true, Ordering::SeqCst);
-                Ok(signal_hook::low_level::raise(signal_hook::consts::SIGTERM).map(|()| Value::Null)?)
-            }
-            Request::Unmounted => await_farewell(daemon).map(|()| Value::Null),
-            request => daemon.with_stack(|stack| Job::new(daemon, stack, stream).answer(request, file)),
-        });
+        };
         reply(stream, outcome)?;
     }
 }
@@ -108,42 +99,6 @@ fn authorise(role: Role, request: &Request, file: Option<&OwnedFd>) -> Result<()
         );
     }
     Ok(())
-}
-
-/// Keeps the daemon from exiting before a client has heard how the closing went.
-struct FarewellListener<'a>(&'a Daemon);
-
-impl<'a> FarewellListener<'a> {
-    fn new(daemon: &'a Daemon) -> Self {
-        daemon.farewell.lock().listeners += 1;
-        Self(daemon)
-    }
-}
-
-impl Drop for FarewellListener<'_> {
-    fn drop(&mut self) {
-        self.0.farewell.lock().listeners -= 1;
-        self.0.farewell_changed.notify_all();
-    }
-}
-
-fn await_farewell(daemon: &Daemon) -> Result<()> {
-    let start = Instant::now();
-    let mut farewell = daemon.farewell.lock();
-    loop {
-        if let Some(outcome) = &farewell.outcome {
-            return outcome.clone().map_err(|message| anyhow!(message));
-        }
-        if start.elapsed() > DISCONNECT_WAIT && !daemon.is_closing() {
-            drop(farewell);
-            daemon.with_stack(|stack| Ok(stack.sync()?))?;
-            return Err(anyhow!(
-                "the pool is synced, but a container or another mount namespace still has it mounted; \
-                 its devices will be released when that ends"
-            ));
-        }
-        daemon.farewell_changed.wait_for(&mut farewell, DISCONNECT_WAIT / 10);
-    }
 }
 
 #[cfg(test)]

@@ -11,19 +11,13 @@ use anyhow::{Context, Result, anyhow};
 use loris_interface::{Clock, FileId, Store, SystemClock};
 use loris_naming::fuse::Notifier;
 use loris_stack::Stack;
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Mutex, RwLock};
 
 use super::MountOptions;
 use super::backlog::Backlog;
+use super::farewell::Farewell;
 use crate::mounts::MountNumber;
 use crate::text::unicode;
-
-/// How the closing of the pool went, and how many clients have yet to be told.
-#[derive(Default)]
-pub(super) struct Farewell {
-    pub(super) outcome: Option<Result<(), String>>,
-    pub(super) listeners: usize,
-}
 
 pub(super) struct Daemon {
     /// Read-locked by whoever uses the stack, so that closing waits for them and then owns it.
@@ -44,8 +38,7 @@ pub(super) struct Daemon {
     /// The daemon has been told to unmount by itself.
     pub(super) leaving: AtomicBool,
     pub(super) stopping: AtomicBool,
-    pub(super) farewell: Mutex<Farewell>,
-    pub(super) farewell_changed: Condvar,
+    pub(super) farewell: Farewell,
 }
 
 impl Daemon {

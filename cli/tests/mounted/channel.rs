@@ -43,6 +43,18 @@ fn a_bad_request_gets_an_error_and_harms_nothing() {
 }
 
 #[test]
+fn a_client_that_is_slow_to_ask_still_learns_how_the_unmount_went() {
+    let Some(pool) = Pool::formatted("") else { return };
+    let mut daemon = pool.mount_in_foreground("");
+    let mut stream = connect(&address(&pool));
+    stream.write_all(b"\x0c\0\0\0\"Unmounting\"").unwrap();
+    assert_eq!(next_message(&stream), r#"{"Done":null}"#);
+    pool.unmount();
+    assert!(daemon.wait().success());
+    assert_eq!(next_message(&stream), r#"{"Done":null}"#);
+}
+
+#[test]
 fn connections_are_bounded_and_idle_ones_do_not_hold_up_an_unmount() {
     let Some(pool) = Pool::mounted("") else { return };
     let address = address(&pool);

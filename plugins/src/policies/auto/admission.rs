@@ -16,7 +16,9 @@ use crate::parts::{Key, Plan};
 const MARGIN: f64 = 1.3;
 /// The same for a write of at least [`LONG_WRITE_BYTES`]. Shorter ones are always taken.
 const WRITE_MARGIN: f64 = 1.3;
-const LONG_WRITE_BYTES: u64 = 128 << 10;
+const LONG_WRITE_BYTES: u64 = 0;
+/// Reads are not widened while the mover is this many proposals behind.
+const QUEUED_MAX: usize = 64;
 /// A file that grows past this in long writes is a stream, and worth waking a disk for.
 const STREAM_BYTES: u64 = 16 << 20;
 /// How many cells after a read are watched, and may be fetched with it.
@@ -30,7 +32,7 @@ impl Auto {
         let (history, bytes) = (&self.history, u64::from(after.held_bytes.saturating_sub(before.held_bytes)));
         let price = self.prices[tier.index()].get(pool.tier(tier)) * MARGIN;
         let gain = history.gain(after) - history.gain(before);
-        let fetch = if is_in_hand { 0.0 } else { history.costs.transfer(bytes) * FETCH };
+        let fetch = if is_in_hand { 0.0 } else { history.costs.fetch(bytes) * FETCH };
         history.forecast.profit(after.class(), gain, price * bytes as f64)
             > fetch + history.costs.fast_write(bytes) * CHURN
     }
@@ -97,7 +99,13 @@ impl Auto {
     /// What to read along with a miss: the rest of its units, and the cells ahead, as far as that pays.
     pub(super) fn worth_fetching(&self, read: &Access, pool: &PoolView) -> Range<u64> {
         let (history, geometry, mut range) = (&self.history, self.history.geometry, read.range.clone());
-        if !self.wear.allows_promotions() || is_space_short(pool) || !self.planner.plan(pool).may_raise() {
+        let is_stuck = pool.queued > QUEUED_MAX
+            || pool.tier(FAST).used_bytes > pool.tier(FAST).capacity_bytes
+            || !self.planner.plan(pool).may_raise();
+        // The rest of a file that is read from its start comes by itself.
+        let is_followed = geometry.is_whole(&read.file)
+            && (range.start == 0 || history.get(Key::new(read.file.id, 0)).age(history.clock) < 32);
+        if is_stuck || is_followed || !self.wear.allows_promotions() || is_space_short(pool) {
             return range;
         }
         let mut last = None;
@@ -168,7 +176,9 @@ impl Auto {
             let [before, after] = self.raised(record, &range, tier, read, pool);
             let bytes = u64::from(after.held_bytes.saturating_sub(before.held_bytes));
             if bytes == 0
-                || !(is_widened || Price::is_free(pool.tier(tier)) || self.pays(tier, &before, &after, true, pool))
+                || !(is_widened
+                    || Price::is_free(pool.tier(tier))
+                    || self.pays(tier, &before, &after, true, pool))
             {
                 continue;
             }

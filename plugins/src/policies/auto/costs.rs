@@ -1,15 +1,26 @@
 //! What the devices take to do things, fitted to their own counters.
 
-use loris_logical::plugin::{DeviceStats, PoolView, Tier};
+use loris_logical::plugin::{Access, DeviceStats, PoolView, Tier};
 
 const MEBIBYTE: f64 = (1 << 20) as f64;
 /// The weight that the past keeps at each new sample.
 const KEPT: f64 = 0.99;
+const KEPT_PER_MISS: f64 = 0.999;
+/// A comparison of this many misses of each kind is half believed.
+const TRUSTED_MISSES: f64 = 8.0;
 /// What a disk reads in the time of one seek lies within these bounds, in MiB. They keep a fit to
 /// requests of one size, or to a disk image in RAM, from being absurd.
 const SEEK_MEBIBYTES: (f64, f64) = (0.25, 4.0);
 /// A tier that is called slower is taken to be so, at least by this factor.
 const SPEED_UP_MIN: f64 = 4.0;
+
+/// Decayed sums over some misses.
+#[derive(Clone, Copy, Debug, Default)]
+struct Misses {
+    count: f64,
+    seconds: f64,
+    extra_bytes: f64,
+}
 
 /// Costs are in seeks: the time that the slowest tier takes to start a read.
 #[derive(Debug)]
@@ -23,6 +34,9 @@ pub(super) struct Costs {
     size_time: f64,
     /// Decayed sums of the fastest tier's writes: seconds and MiB.
     fast_writes: (f64, f64),
+    /// Misses that fetched what was asked for, and those that fetched more.
+    plain: Misses,
+    widened: Misses,
     transfer_per_byte: f64,
     fast_write_per_byte: f64,
 }
@@ -37,6 +51,8 @@ impl Default for Costs {
             reads_time: 0.0,
             size_time: 0.0,
             fast_writes: (0.0, 0.0),
+            plain: Misses::default(),
+            widened: Misses::default(),
             transfer_per_byte: 1.0 / MEBIBYTE,
             fast_write_per_byte: 1.0 / MEBIBYTE / SPEED_UP_MIN,
         }
@@ -47,6 +63,28 @@ impl Costs {
     /// To pass `bytes` under the slowest tier's head.
     pub(super) fn transfer(&self, bytes: u64) -> f64 {
         bytes as f64 * self.transfer_per_byte
+    }
+
+    /// To fetch `bytes` more with a miss. Over holes and fragments that takes more seeks, which shows
+    /// in how much longer such misses take.
+    pub(super) fn fetch(&self, bytes: u64) -> f64 {
+        let Self { plain, widened, .. } = self;
+        let seeks = widened.seconds / plain.seconds * plain.count - widened.count;
+        let trust = plain.count.min(widened.count) / (plain.count.min(widened.count) + TRUSTED_MISSES);
+        // A NaN, before there are any, loses to the other.
+        (bytes as f64 * trust * seeks / widened.extra_bytes).max(self.transfer(bytes))
+    }
+
+    /// Takes in a read that the slowest tier served.
+    pub(super) fn see_miss(&mut self, read: &Access) {
+        for Misses { count, seconds, extra_bytes } in [&mut self.plain, &mut self.widened] {
+            [count, seconds, extra_bytes].into_iter().for_each(|sum| *sum *= KEPT_PER_MISS);
+        }
+        let misses = if read.fetched.is_empty() { &mut self.plain } else { &mut self.widened };
+        misses.count += 1.0;
+        misses.seconds += read.latency.as_secs_f64();
+        misses.extra_bytes +=
+            (read.fetched.end - read.fetched.start).saturating_sub(read.range.end - read.range.start) as f64;
     }
 
     /// To write `bytes` to the fastest tier.

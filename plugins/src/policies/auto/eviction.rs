@@ -14,7 +14,10 @@ const SAMPLE: usize = 24;
 /// A dirty unit counts as this many times its value, since evicting it costs a write; and a sleeping disk's.
 const DIRTY_BIAS: f64 = 1.0;
 const SLEEPING_BIAS: f64 = 4.0;
-const HEADROOM: f64 = 0.0;
+/// The most of the fastest tier to keep free for writes.
+const HEADROOM: f64 = 0.08;
+/// It keeps free about what was written in this many seconds: freed room comes back only with a checkpoint.
+const INFLOW_SECONDS: f64 = 5.0;
 /// Dirty data goes down in batches of this part of a tier, within these bounds.
 const BATCH_PARTS: u64 = 64;
 const BATCH_BYTES: (u64, u64) = (256 << 10, 256 << 20);
@@ -24,6 +27,23 @@ pub(super) const AWAKE_TIME: Duration = Duration::from_secs(20);
 const IDLE_TIME: Duration = Duration::from_secs(1);
 /// One step of cleaning looks at this many units and copies this much, so a request waits little.
 const CLEANING_STEP: (usize, u64) = (4096, 8 << 20);
+
+/// What was written to the fastest tier of late.
+#[derive(Debug, Default)]
+pub(super) struct Inflow {
+    bytes: f64,
+    at: Duration,
+}
+
+impl Inflow {
+    fn bytes(&self, now: Duration) -> f64 {
+        self.bytes * (-now.saturating_sub(self.at).as_secs_f64() / INFLOW_SECONDS).exp()
+    }
+
+    pub(super) fn add(&mut self, bytes: u64, now: Duration) {
+        *self = Self { bytes: self.bytes(now) + bytes as f64, at: self.at.max(now) };
+    }
+}
 
 pub(super) fn batch_bytes(tier: Tier, pool: &PoolView) -> u64 {
     let capacity_bytes = pool.tier(tier).capacity_bytes;
@@ -64,7 +84,11 @@ impl Auto {
 
     /// The room that a tier keeps free: for a burst of writes, or for what comes down from above.
     pub(super) fn headroom_bytes(&self, tier: Tier, pool: &PoolView) -> u64 {
-        if tier == FAST { (pool.tier(FAST).capacity_bytes as f64 * HEADROOM) as u64 } else { 2 * batch_bytes(FAST, pool).min(batch_bytes(tier, pool)) }
+        if tier == FAST {
+            (pool.tier(FAST).capacity_bytes as f64 * HEADROOM).min(self.inflow.bytes(pool.now)) as u64
+        } else {
+            2 * batch_bytes(FAST, pool).min(batch_bytes(tier, pool))
+        }
     }
 
     fn evict(&mut self, record: Record, pool: &PoolView, plan: &mut Plan) {
@@ -91,7 +115,8 @@ impl Auto {
     }
 
     /// Evicts a unit, and the cells around it that are no better: half a run saves no seek.
-    fn evict_run(&mut self, victim: Record, value: f64, pool: &PoolView, plan: &mut Plan) { self.evict(victim, pool, plan);
+    fn evict_run(&mut self, victim: Record, value: f64, pool: &PoolView, plan: &mut Plan) {
+        self.evict(victim, pool, plan);
         if matches!(victim.shape, Shape::File | Shape::Short) {
             return;
         }
@@ -119,7 +144,8 @@ impl Auto {
         pool: &PoolView,
         plan: &mut Plan,
     ) -> bool {
-        let needed = (bytes + self.headroom_bytes(tier, pool)) as i64 - self.overdraft_bytes(tier, pool) as i64;
+        let needed =
+            (bytes + self.headroom_bytes(tier, pool)) as i64 - self.overdraft_bytes(tier, pool) as i64;
         let mut wanted = needed;
         while plan.room_bytes(tier) < wanted && plan.may_lower() {
             let Some((victim, value)) = self.victim(tier, pool, plan).filter(|(_, value)| *value < value_max)
@@ -143,7 +169,7 @@ impl Auto {
         if is_in_use && self.history.forgotten_bytes > capacity_bytes / 16 { capacity_bytes / 100 } else { 0 }
     }
 
-    /// While the disk is awake but idle, copies dirty data to it in disk order. Evictions are then
+    /// While the disk is awake and has no readers, copies dirty data to it in disk order. Evictions are then
     /// free for a long time, and the disk can sleep through them.
     pub(super) fn clean(&mut self, pool: &PoolView, plan: &mut Plan) {
         let fast = pool.tier(FAST);
@@ -152,7 +178,9 @@ impl Auto {
         if self.cleaning_from.is_none() && is_worth_it && self.is_awake(pool) {
             self.cleaning_from = Some(Key::default());
         }
-        if pool.tier(pool.slowest()).idle < IDLE_TIME || pool.queued > 0 || !plan.may_lower() {
+        // Writers do not wait for the disk, and would have to write all this to it before long.
+        if self.missed_at.is_some_and(|at| pool.now < at + IDLE_TIME) || pool.queued > 0 || !plan.may_lower()
+        {
             return;
         }
         let Some(from) = self.cleaning_from.take().filter(|_| !is_space_short(pool)) else { return };

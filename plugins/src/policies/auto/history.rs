@@ -10,6 +10,7 @@ use super::forecast::Forecast;
 use super::geometry::{Geometry, PARTS};
 use super::record::{Last, Record, Shape};
 use super::table::{GHOSTS, Table, shelves};
+use super::walks::Walks;
 use crate::parts::Key;
 
 /// A unit that is used again within this many requests is still in the same use.
@@ -20,9 +21,9 @@ const WRITE_WEIGHT: f64 = 0.05;
 const CENSUS_REQUESTS: u64 = 8;
 /// A use counts half after this many requests per known unit, and the forecast's evidence after this many reads.
 const USES_HALF_LIFE: f64 = 16.0;
-const EVIDENCE_HALF_LIFE: f64 = 1.0;
+const EVIDENCE_HALF_LIFE: f64 = 0.5;
 /// The longest time between revisions of the forecast, in requests.
-const REVISION_REQUESTS_MAX: u64 = 1024;
+const REVISION_REQUESTS_MAX: u64 = 512;
 
 #[derive(Debug)]
 pub(super) struct History {
@@ -30,6 +31,7 @@ pub(super) struct History {
     pub(super) geometry: Geometry,
     pub(super) forecast: Forecast,
     pub(super) costs: Costs,
+    walks: Walks,
     pub(super) random: Rng,
     /// Counts requests, so that an idle night makes nothing cold.
     pub(super) clock: u64,
@@ -49,6 +51,7 @@ impl History {
             table,
             forecast: Forecast::default(),
             costs: Costs::default(),
+            walks: Walks::default(),
             random: Rng::with_seed(context.seed),
             clock: 0,
             forgotten_bytes: 0,
@@ -110,7 +113,7 @@ impl History {
 
     fn is_burst(&self, record: &Record, kind: AccessKind) -> bool {
         let is_same_kind = match record.last {
-            Last::Read => kind == AccessKind::Read,
+            Last::Read | Last::Passed => kind == AccessKind::Read,
             Last::Written | Last::Rewritten => kind == AccessKind::Write,
             Last::Found | Last::Approached => false,
         };
@@ -131,6 +134,15 @@ impl History {
         let kept = (-(old.age(self.clock) as f64) / half_life).exp2() as f32;
         let uses = if old.last == Last::Approached { 0.0 } else { old.uses * kept };
         let shape = if old.key.at == 0 { Shape::File } else { Shape::of_request(range.end - range.start) };
+        // A long read that runs over a hot spot says nothing about it.
+        if shape == Shape::Long
+            && matches!(old.shape, Shape::Short | Shape::Medium)
+            && uses >= 2.0
+            && kind == AccessKind::Read
+        {
+            return old;
+        }
+        let last = if is_rest && old.last == Last::Passed { old.last } else { last };
         let uses = uses + f32::from(u8::from(!is_creation && !is_rest));
         Record { uses, last, read, shape, used_at: self.clock, ..old }
     }
@@ -151,7 +163,11 @@ impl History {
         let own = self.geometry.clip(old.key, &access.range);
         let share = (own.end - own.start) as f64 / (access.range.end - access.range.start).max(1) as f64;
         let weight = match (access.kind, old.shape) {
-            (AccessKind::Write, _) if is_burst => return,
+            // Only a write that replaces one still held back saves anything.
+            (AccessKind::Write, _) if is_burst || !matches!(old.last, Last::Written | Last::Rewritten) => {
+                return;
+            }
+            (AccessKind::Write, Shape::File) if access.range.start > 0 => return,
             (AccessKind::Write, _) => WRITE_WEIGHT * share,
             (AccessKind::Read, Shape::File) if is_burst && access.range.start > 0 => return,
             (AccessKind::Read, Shape::File) => 1.0,
@@ -170,8 +186,15 @@ impl History {
         if let Some(old) = &old {
             self.learn(old, access);
         }
+        let is_unused = old.is_none_or(|old| {
+            old.uses == 0.0 && old.last != Last::Passed || old.age(self.clock) > self.table.len() as u64 / 4
+        });
         let old = old.unwrap_or_else(|| self.geometry.blank(key, self.clock));
         let mut record = self.after(old, access.kind, &access.range);
+        let is_opening = key.at == 0 && access.kind == AccessKind::Read && access.range.start == 0;
+        if is_opening && is_unused && self.walks.step(key.packed_file, self.table.len()) {
+            (record.last, record.uses) = (Last::Passed, (record.uses - 1.0).max(0.0));
+        }
         let unit = self.geometry.range(key);
         let first = access.parts.partition_point(|(part, _)| part.end <= unit.start);
         for (part, tiers) in access.parts[first..].iter().take_while(|(part, _)| part.start < unit.end) {

@@ -6,6 +6,7 @@
 //! | `record`    | what is known of a unit, and the class that it falls in                      |
 //! | `table`     | holds the records within the budget, and draws samples of them               |
 //! | `forecast`  | learns how soon the units of each class and age are read                     |
+//! | `walks`     | tells a walk over a tree from other reads                                    |
 //! | `costs`     | measures what a seek and a transfer cost                                     |
 //! | `history`   | follows requests, and values a unit by the last two                          |
 //! | `price`     | says what room on a tier is worth                                            |
@@ -24,20 +25,21 @@ mod price;
 mod record;
 mod saved;
 mod table;
+mod walks;
 mod wear;
 
 use std::ops::Range;
 use std::time::Duration;
 
-use eviction::AWAKE_TIME;
+use eviction::{AWAKE_TIME, Inflow};
 use geometry::Geometry;
 use history::History;
 use loris_logical::plugin::{
-    Access, Action, Destination, Event, FileId, FileView, Parameter, Plugin, Policy, PoolView, Proposal,
-    Proposals, Refusal, Setup, SpecError, TIERS_MAX, Tier, TierSet, Write,
+    Access, AccessKind, Action, Destination, Event, FileId, FileView, Parameter, Plugin, Policy, PoolView,
+    Proposal, Proposals, Refusal, Setup, SpecError, TIERS_MAX, Tier, TierSet, Write,
 };
 use price::Price;
-use record::Record;
+use record::{Last, Record, Shape};
 use saved::Saved;
 use table::shelves;
 use wear::Wear;
@@ -60,9 +62,12 @@ struct Auto {
     history: History,
     planner: Planner,
     wear: Wear,
+    inflow: Inflow,
     prices: [Price; TIERS_MAX],
     used_at: Duration,
     awake_until: Duration,
+    /// When the slowest tier last served a read.
+    missed_at: Option<Duration>,
     /// How far a pass of cleaning has come.
     cleaning_from: Option<Key>,
     /// The size of cells depends on the pool, which is first seen in a call. Until then this waits.
@@ -77,8 +82,10 @@ impl Auto {
             planner: Planner::default(),
             wear: Wear::new(setup.get(&DAILY_WRITES)?),
             prices: Default::default(),
+            inflow: Inflow::default(),
             used_at: Duration::ZERO,
             awake_until: Duration::ZERO,
+            missed_at: None,
             cleaning_from: None,
             restored: None,
             has_started: false,
@@ -145,8 +152,18 @@ impl Policy for Auto {
             return;
         }
         self.used_at = pool.now;
-        if access.parts.iter().any(|(_, tiers)| tiers.fastest() == Some(pool.slowest())) {
+        // Short writes that were let through to a waking disk must not keep it awake in turn.
+        let is_on_disk = access.parts.iter().any(|(_, tiers)| tiers.fastest() == Some(pool.slowest()));
+        let bytes = access.range.end - access.range.start;
+        if is_on_disk && (access.kind == AccessKind::Read || Shape::of_request(bytes) == Shape::Long) {
             self.awake_until = pool.now + AWAKE_TIME;
+        }
+        if is_on_disk && access.kind == AccessKind::Read {
+            self.missed_at = Some(pool.now);
+            self.history.costs.see_miss(access);
+        }
+        if access.kind == AccessKind::Write && access.is_on(FAST) {
+            self.inflow.add(bytes, pool.now);
         }
         let mut plan = self.planner.plan(pool);
         if self.history.advance(access.kind, pool) {
@@ -155,11 +172,16 @@ impl Policy for Auto {
             }
         }
         for tier in (0..pool.slowest().0).map(Tier) {
- let has_spare_room = pool.tier(tier).room_bytes() > self.headroom_bytes(tier, pool) + eviction::batch_bytes(tier, pool);
- let units = shelves(tier, false).chain(shelves(tier, true)).map(|shelf| self.history.table.count(shelf)).sum();
- self.prices[tier.index()].advance(has_spare_room, units);
-}
-self.history.recut(&access.file); self.admit(access, pool, &mut plan);
+            let has_spare_room = pool.tier(tier).room_bytes()
+                > self.headroom_bytes(tier, pool) + eviction::batch_bytes(tier, pool);
+            let units = shelves(tier, false)
+                .chain(shelves(tier, true))
+                .map(|shelf| self.history.table.count(shelf))
+                .sum();
+            self.prices[tier.index()].advance(has_spare_room, units);
+        }
+        self.history.recut(&access.file);
+        self.admit(access, pool, &mut plan);
         self.make_room(FAST, 0, f64::INFINITY, pool, &mut plan);
         self.planner.submit(plan, proposals);
     }
@@ -174,13 +196,17 @@ self.history.recut(&access.file); self.admit(access, pool, &mut plan);
             }
             | Event::Gone { file, .. } => self.history.table.forget(Key::span(*file, 0..u64::MAX)),
             Event::Refused { proposal, .. } if proposal.action == Action::Copy(FAST) => {
- let geometry = self.history.geometry;
- for record in self.records_of(proposal).into_iter().filter(|record| !record.is_dirty) {
-   let held = record.held & !geometry.mask(record.key, &proposal.range);
-   self.history.put(Record { held, held_bytes: held.count_ones() * geometry.part_bytes() as u32, ..record });
- }
-}
-// What it left on a fast tier is learned again from a request, or from the pool's walk.
+                let geometry = self.history.geometry;
+                for record in self.records_of(proposal).into_iter().filter(|record| !record.is_dirty) {
+                    let held = record.held & !geometry.mask(record.key, &proposal.range);
+                    self.history.put(Record {
+                        held,
+                        held_bytes: held.count_ones() * geometry.part_bytes() as u32,
+                        ..record
+                    });
+                }
+            }
+            // What it left on a fast tier is learned again from a request, or from the pool's walk.
             Event::Refused { proposal, .. } if proposal.action != Action::Copy(pool.slowest()) => {
                 self.release(proposal)
             }
@@ -218,7 +244,7 @@ self.history.recut(&access.file); self.admit(access, pool, &mut plan);
     fn heat(&self, file: FileId) -> Option<f64> {
         let records = self.history.table.range(Key::span(file, 0..u64::MAX));
         records
-            .filter(|record| record.last != record::Last::Approached)
+            .filter(|record| record.last != Last::Approached)
             .map(|record| record.uses.into())
             .reduce(|a, b| a + b)
     }

@@ -36,6 +36,7 @@ impl Price {
     /// Lets a request pass on a tier of `units` that has room to spare, or has not.
     pub(super) fn advance(&mut self, has_spare_room: bool, units: usize) {
         let step = 1.0 / (HALF_LIFE * units.max(64) as f64);
-        self.halvings = (self.halvings + if has_spare_room { step } else { -4.0 * step }).clamp(0.0, -DISCOUNT_MIN.log2());
+        self.halvings = (self.halvings + if has_spare_room { step } else { -4.0 * step })
+            .clamp(0.0, -DISCOUNT_MIN.log2());
     }
 }

@@ -7,7 +7,7 @@ use crate::parts::Key;
 /// The lowest use count of each level.
 pub(super) const LEVELS: [f32; 8] = [0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 24.0];
 pub(super) const GROUPS: usize = 4 * LASTS;
-const LASTS: usize = 5;
+const LASTS: usize = 6;
 pub(super) const CLASSES: usize = GROUPS * LEVELS.len();
 
 /// The unit, and for a cell the length of the request that last used it.
@@ -43,6 +43,8 @@ pub(super) enum Last {
     Read,
     /// The cell before it was read.
     Approached,
+    /// It was read in passing, by a walk over many files. That is not counted as a use.
+    Passed,
 }
 
 /// Units that are expected to behave alike.

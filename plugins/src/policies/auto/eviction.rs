@@ -11,11 +11,10 @@ use crate::parts::{Key, Plan};
 
 /// How many units of each shelf compete to be the victim.
 const SAMPLE: usize = 24;
-/// A dirty unit counts as this many times its value, since evicting it costs a write; and a sleeping disk's.
-const DIRTY_BIAS: f64 = 1.0;
+/// While the disk sleeps, a dirty unit counts as this many times its value.
 const SLEEPING_BIAS: f64 = 4.0;
 /// The most of the fastest tier to keep free for writes.
-const HEADROOM: f64 = 0.08;
+const HEADROOM: f64 = 0.04;
 /// It keeps free about what was written in this many seconds: freed room comes back only with a checkpoint.
 const INFLOW_SECONDS: f64 = 5.0;
 /// Dirty data goes down in batches of this part of a tier, within these bounds.
@@ -28,7 +27,7 @@ const IDLE_TIME: Duration = Duration::from_secs(1);
 /// One step of cleaning looks at this many units and copies this much, so a request waits little.
 const CLEANING_STEP: (usize, u64) = (4096, 8 << 20);
 
-/// What was written to the fastest tier of late.
+/// What writes have added to the fastest tier of late.
 #[derive(Debug, Default)]
 pub(super) struct Inflow {
     bytes: f64,
@@ -61,14 +60,13 @@ impl Auto {
         pool.now < self.awake_until || !pool.tier(pool.slowest()).rotational
     }
 
-    /// The unit that `tier` would miss least. A sleeping disk is not woken while a clean one is left.
+    /// The unit that `tier` would miss least. Clean ones go first while the disk sleeps.
     fn victim(&mut self, tier: Tier, pool: &PoolView, plan: &Plan) -> Option<(Record, f64)> {
-        let count = SAMPLE;
-        let clean = self.history.least(shelves(tier, false), count);
+        let clean = self.history.least(shelves(tier, false), SAMPLE);
         let has_place = plan.below(tier, batch_bytes(tier, pool).min(1 << 20)).is_some();
-        let dirty = self.history.least(shelves(tier, true), count).filter(|_| has_place);
+        let dirty = self.history.least(shelves(tier, true), SAMPLE).filter(|_| has_place);
         // A hot unit is not given up to let the disk sleep: its next read would wake it anyway.
-        let bias = if self.is_awake(pool) { DIRTY_BIAS } else { SLEEPING_BIAS };
+        let bias = if self.is_awake(pool) { 1.0 } else { SLEEPING_BIAS };
         match (clean, dirty) {
             (Some(clean), Some(dirty)) => Some(if dirty.1 * bias < clean.1 { dirty } else { clean }),
             (clean, dirty) => clean.or(dirty),
@@ -178,7 +176,7 @@ impl Auto {
         if self.cleaning_from.is_none() && is_worth_it && self.is_awake(pool) {
             self.cleaning_from = Some(Key::default());
         }
-        // Writers do not wait for the disk, and would have to write all this to it before long.
+        // Only readers count: writers do not wait for the disk, and would soon push all this down anyway.
         if self.missed_at.is_some_and(|at| pool.now < at + IDLE_TIME) || pool.queued > 0 || !plan.may_lower()
         {
             return;
@@ -216,10 +214,7 @@ impl Auto {
                 self.history.table.sample(shelf, 16, &mut self.history.random).copied().collect();
             for record in sample {
                 // Of a unit that is only partly here, the rest would be brought up.
-                if record.held_bytes == record.bytes
-                    && plan.may_raise()
-                    && self.history.get(record.key).is_dirty == record.is_dirty
-                {
+                if record.held_bytes == record.bytes && plan.may_raise() {
                     let proposal = Proposal::new(record.key.file(), Action::Move(FAST), "space is short");
                     plan.push(proposal.within(self.history.geometry.range(record.key)), 0, None);
                     self.history.put(Record { is_dirty: true, ..record });

@@ -14,7 +14,7 @@ use super::walks::Walks;
 use crate::parts::Key;
 
 /// A unit that is used again within this many requests is still in the same use.
-const BURST_REQUESTS: u64 = 32;
+pub(super) const BURST_REQUESTS: u64 = 32;
 /// What a write saves against a read: the slow tier writes in batches, and seldom seeks for one.
 const WRITE_WEIGHT: f64 = 0.05;
 /// The waiting units are counted by sample, once in this many requests.

@@ -11,6 +11,7 @@
 //! | `history`   | follows requests, and values a unit by the last two                          |
 //! | `price`     | says what room on a tier is worth                                            |
 //! | `admission` | places writes, and copies up what a read fetched if that pays                |
+//! | `neighbours`| widens a miss to the blocks around it                                        |
 //! | `eviction`  | drops the least valuable of a sample; writes down in batches and when idle   |
 //! | `wear`      | keeps to the daily limit on writes                                           |
 //! | `saved`     | carries heat from one mount to the next                                      |
@@ -21,6 +22,7 @@ mod eviction;
 mod forecast;
 mod geometry;
 mod history;
+mod neighbours;
 mod price;
 mod record;
 mod saved;
@@ -138,7 +140,11 @@ impl Auto {
 impl Policy for Auto {
     fn place(&mut self, write: &Write, pool: &PoolView) -> Destination {
         self.look_at(pool);
-        Destination::on(self.destination(write, pool))
+        let tier = self.destination(write, pool);
+        if tier == FAST && !write.held.contains(FAST) {
+            self.inflow.add(write.range.end - write.range.start, pool.now);
+        }
+        Destination::on(tier)
     }
 
     fn read_around(&mut self, read: &Access, pool: &PoolView) -> Range<u64> {
@@ -162,9 +168,7 @@ impl Policy for Auto {
             self.missed_at = Some(pool.now);
             self.history.costs.see_miss(access);
         }
-        if access.kind == AccessKind::Write && access.is_on(FAST) {
-            self.inflow.add(bytes, pool.now);
-        }
+
         let mut plan = self.planner.plan(pool);
         if self.history.advance(access.kind, pool) {
             for tier in (0..pool.slowest().0).map(Tier) {

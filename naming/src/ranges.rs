@@ -156,7 +156,7 @@ impl Naming {
                 };
                 let shared = shared.min(hole_bytes.saturating_add(CLONE_BYTES_MAX));
                 let range = rest.start..rest.start + shared;
-                let mut transaction = self.begin(Intent::Add(target.volume(), BLOCK_BYTES))?;
+                let mut transaction = self.begin(Intent::Update(target.file()))?;
                 transaction.apply(|files| files.clone_range(source.file(), range, target.file(), to))?;
                 self.note_change(&mut transaction, target, record, options)?;
                 return Ok(shared);

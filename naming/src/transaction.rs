@@ -51,7 +51,9 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn store_tree(&mut self, tree: &Tree<'_>) -> Result<()> {
-        tree.edits().try_for_each(|(file, offset, page)| self.apply(|files| files.write(file, offset, page)))
+        tree.edits()
+            .try_for_each(|(file, offset, page)| self.apply(|files| files.write(file, offset, page)))?;
+        tree.holes().try_for_each(|(file, range)| self.apply(|files| files.punch(file, range)))
     }
 
     pub(crate) fn store_directory(&mut self, directory: &Directory<'_>) -> Result<()> {

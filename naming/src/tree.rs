@@ -4,6 +4,7 @@
 //! then fails the operation while nothing has changed.
 
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 
 use loris_btree::{PAGE_BYTES, Page, Pages, PagesMut};
@@ -20,11 +21,12 @@ pub(crate) struct Tree<'a> {
     file: FileId,
     recent: RefCell<Numbered>,
     edited: Numbered,
+    discarded: Vec<u32>,
 }
 
 impl<'a> Tree<'a> {
     pub(crate) fn new(files: &'a dyn Files, file: FileId) -> Self {
-        Self { files, file, recent: RefCell::default(), edited: Numbered::new() }
+        Self { files, file, recent: RefCell::default(), edited: Numbered::new(), discarded: Vec::new() }
     }
 
     /// What the edits so far will write.
@@ -35,6 +37,11 @@ impl<'a> Tree<'a> {
     /// The edited pages, with their offsets in the file.
     pub(crate) fn edits(&self) -> impl Iterator<Item = (FileId, u64, &Page)> {
         self.edited.iter().map(|(number, page)| (self.file, offset(*number), &**page))
+    }
+
+    /// The pages that the edits have left unused.
+    pub(crate) fn holes(&self) -> impl Iterator<Item = (FileId, Range<u64>)> {
+        self.discarded.iter().map(|&number| (self.file, offset(number)..offset(number) + PAGE_BYTES as u64))
     }
 }
 
@@ -66,10 +73,15 @@ impl Pages for Tree<'_> {
 
 impl PagesMut for Tree<'_> {
     fn write(&mut self, number: u32, page: &Page) -> Result<()> {
+        self.discarded.retain(|&discarded| discarded != number);
         match self.edited.binary_search_by_key(&number, |held| held.0) {
             Ok(index) => self.edited[index].1 = Rc::new(*page),
             Err(index) => self.edited.insert(index, (number, Rc::new(*page))),
         }
         Ok(())
+    }
+
+    fn discard(&mut self, number: u32) {
+        self.discarded.push(number);
     }
 }

@@ -36,3 +36,18 @@ fn a_lookup_reads_one_path_of_a_large_directory() {
     assert_eq!(pool.lookup(ROOT, b"9999").unwrap().inode, file);
     assert!(pool.files.take_traffic().reads <= 3);
 }
+
+#[test]
+fn a_directory_that_shrinks_gives_its_pages_back_and_can_grow_again() {
+    let pool = Fixture::new();
+    let names: Vec<_> = (0..1000).map(|index| format!("{index:0200}")).collect();
+    pool.file(ROOT, "lasting", b"");
+    for _ in 0..2 {
+        for name in &names {
+            pool.file(ROOT, name, b"");
+        }
+        assert!(pool.stat(ROOT).allocated_bytes > 200_000);
+        names.iter().for_each(|name| pool.unlink(ROOT, name.as_bytes()).unwrap());
+        assert_eq!(pool.stat(ROOT).allocated_bytes, 2 * 4096, "the root and the list of free pages");
+    }
+}

@@ -3,11 +3,14 @@
 //! Each stream goes on from where it is for as long as that suits, and then moves to the next long
 //! run, so that what is written together lies together. Slivers are left until nothing else is
 //! free, which gives them time to grow together.
+//!
+//! Left at that, small writes would in time cut up every long run. So on an HDD they are packed into
+//! the holes below a frontier, and what lies above it stays whole for long files.
 
 use std::iter;
 use std::ops::Range;
 
-use loris_interface::{Error, Result};
+use loris_interface::{DeviceKind, Error, Result};
 use smallvec::SmallVec;
 
 use super::Space;
@@ -20,7 +23,11 @@ const LONG_RUN_BLOCKS: u64 = 2048;
 const STREAMING_BLOCKS: u64 = 256;
 /// The shortest rest of a run that a long file still uses.
 const REMNANT_BLOCKS_MIN: u64 = 16;
+/// A small write is cut into pieces no shorter than this to keep it below the frontier.
+const PIECE_BLOCKS_MIN: u64 = 32;
 const DATA_ZONE: usize = Stream::Data as usize;
+/// The part of the data zone below the frontier.
+const PACKED_ZONE: usize = 3;
 
 /// Runs of blocks, each with its length.
 pub(crate) type Runs = SmallVec<[(Places, u64); 2]>;
@@ -29,14 +36,17 @@ impl Space {
     /// Takes `blocks` blocks, and as many twins if asked. The caller has been admitted, so an error
     /// means that the bitmap cannot be trusted, and the module has failed.
     pub(crate) fn allocate(&mut self, blocks: u64, twinned: bool) -> Result<Runs> {
+        let packs = !twinned && blocks < STREAMING_BLOCKS && self.disk.kind == DeviceKind::Hdd;
+        let frontier = packs.then(|| self.frontier());
         let mut allocate = || {
             let (mut runs, mut left) = (Runs::new(), blocks);
             while left > 0 {
-                let mut run = self.take(if twinned { Stream::FirstTwin } else { Stream::Data }, left)?;
+                let mut run =
+                    self.take(if twinned { Stream::FirstTwin } else { Stream::Data }, left, frontier)?;
                 left -= run.end - run.start;
                 while !run.is_empty() {
                     let rest = run.end - run.start;
-                    let twin = twinned.then(|| self.take(Stream::SecondTwin, rest)).transpose()?;
+                    let twin = twinned.then(|| self.take(Stream::SecondTwin, rest, None)).transpose()?;
                     let length = twin.as_ref().map_or(rest, |twin| twin.end - twin.start);
                     runs.push((Places { first: run.start, twin: twin.map(|twin| twin.start) }, length));
                     run.start += length;
@@ -47,9 +57,16 @@ impl Space {
         allocate().map_err(|error| self.disk.fail(error))
     }
 
-    /// Takes one run of at most `wanted` blocks.
-    fn take(&mut self, stream: Stream, wanted: u64) -> Result<Range<u64>> {
-        let mut run = self.run_at(self.cursors[stream as usize].clone(), wanted)?;
+    /// Above it lies half of the free space, or an eighth of the zone if that is less.
+    fn frontier(&self) -> u64 {
+        let zone = &self.zones[DATA_ZONE];
+        zone.end - (self.available_blocks() / 2).min((zone.end - zone.start) / 8)
+    }
+
+    /// Takes one run of at most `wanted` blocks, below `frontier` if it can.
+    fn take(&mut self, stream: Stream, wanted: u64, frontier: Option<u64>) -> Result<Range<u64>> {
+        let cursor = &self.cursors[stream as usize];
+        let mut run = self.run_at(cursor.start..cursor.end.min(frontier.unwrap_or(u64::MAX)), wanted)?;
         let enough = match stream {
             // The run most likely goes on in the next group.
             Stream::Data if run.end.is_multiple_of(GROUP_BLOCKS) => 1,
@@ -58,7 +75,7 @@ impl Space {
             Stream::FirstTwin | Stream::SecondTwin => 1,
         };
         if run.end - run.start < enough {
-            self.cursors[stream as usize] = self.relocate(stream, wanted)?;
+            self.cursors[stream as usize] = self.relocate(stream, wanted, frontier)?;
             run = self.run_at(self.cursors[stream as usize].clone(), wanted)?;
         }
         let group = run.start / GROUP_BLOCKS;
@@ -83,29 +100,23 @@ impl Space {
     }
 
     /// A new cursor for `stream`, at a free block.
-    fn relocate(&mut self, stream: Stream, wanted: u64) -> Result<Range<u64>> {
-        let attempts: SmallVec<[(usize, u64); 16]> = if stream == Stream::Data {
-            let wanted = wanted.min(LONG_RUN_BLOCKS);
-            let halves = iter::successors(Some(wanted), |&length| (length > 1).then_some(length / 2));
-            let lengths = [LONG_RUN_BLOCKS, STREAMING_BLOCKS.max(wanted)].into_iter().chain(halves);
-            lengths.map(|length| (DATA_ZONE, length)).chain([(2, 1), (0, 1)]).collect()
-        } else {
-            let (own, other) = (stream as usize, 2 - stream as usize);
-            [(own, 64), (own, 8), (DATA_ZONE, 64), (own, 1), (DATA_ZONE, 8), (DATA_ZONE, 1), (other, 1)][..]
-                .into()
-        };
-        for (index, length) in attempts {
+    fn relocate(&mut self, stream: Stream, wanted: u64, frontier: Option<u64>) -> Result<Range<u64>> {
+        for (index, length) in attempts(stream, wanted, frontier.is_some()) {
             if length > self.ceilings[index] {
                 continue;
             }
-            let (zone, cursor) = (self.zones[index].clone(), self.cursors[stream as usize].start);
+            let zone = self.zones[if index == PACKED_ZONE { DATA_ZONE } else { index }].clone();
+            let end = frontier.filter(|_| index == PACKED_ZONE).unwrap_or(zone.end);
+            let cursor = self.cursors[stream as usize].start;
             let from = match stream {
-                _ if zone.contains(&cursor) => cursor,
+                // The lowest hole that fits, so that those above it can grow.
+                _ if frontier.is_some() && length < STREAMING_BLOCKS => zone.start,
+                _ if (zone.start..end).contains(&cursor) => cursor,
                 // Twins that overflow their zones still keep apart.
                 Stream::SecondTwin if index == DATA_ZONE => zone.start.midpoint(zone.end),
                 _ => zone.start,
             };
-            for part in [from..zone.end, zone.start..zone.end.min(from + length)] {
+            for part in [from..end, zone.start..end.min(from + length)] {
                 if let Some(start) = self.find_run(part, length)? {
                     return Ok(start..zone.end);
                 }
@@ -132,4 +143,31 @@ impl Space {
         }
         Ok(None)
     }
+}
+
+/// The zones to search and the lengths of run to look for, best first.
+fn attempts(stream: Stream, wanted: u64, packs: bool) -> Vec<(usize, u64)> {
+    if stream != Stream::Data {
+        let (own, other) = (stream as usize, 2 - stream as usize);
+        return vec![
+            (own, 64),
+            (own, 8),
+            (DATA_ZONE, 64),
+            (own, 1),
+            (DATA_ZONE, 8),
+            (DATA_ZONE, 1),
+            (other, 1),
+        ];
+    }
+    let wanted = wanted.min(LONG_RUN_BLOCKS);
+    let halves = iter::successors(Some(wanted), |&length| (length > 1).then_some(length / 2));
+    let preferred = match (packs, wanted < PIECE_BLOCKS_MIN) {
+        (false, _) => vec![STREAMING_BLOCKS.max(wanted)],
+        // Writes this short are worth a seek only if several can share it.
+        (true, true) => vec![STREAMING_BLOCKS, PIECE_BLOCKS_MIN, wanted],
+        (true, false) => halves.clone().take_while(|&length| length >= PIECE_BLOCKS_MIN).collect(),
+    };
+    let zone = if packs { PACKED_ZONE } else { DATA_ZONE };
+    let preferred = iter::once(LONG_RUN_BLOCKS).chain(preferred).map(|length| (zone, length));
+    preferred.chain(halves.map(|length| (DATA_ZONE, length))).chain([(2, 1), (0, 1)]).collect()
 }

@@ -65,8 +65,8 @@ pub(crate) struct Space {
     guards: BTreeMap<u64, Guard>,
     /// For each stream, from its next block to the end of the zone that it is in.
     cursors: [Range<u64>; 3],
-    /// For each zone, a length that no free run is known to exceed.
-    ceilings: [u64; 3],
+    /// For each zone, and for the packed part of the data zone, a length that no free run is known to exceed.
+    ceilings: [u64; 4],
     discards: Option<Discards>,
     pub(crate) used_blocks: u64,
     /// Not used, but still busy.
@@ -90,7 +90,7 @@ impl Space {
             references: table(&layout.references, roots.references, references::summarise),
             guards: BTreeMap::new(),
             cursors: [front, roots.data_cursor.clamp(data.start, data.end)..data.end, back],
-            ceilings: [GROUP_BLOCKS; 3],
+            ceilings: [GROUP_BLOCKS; 4],
             discards: (disk.kind == DeviceKind::Ssd).then(Discards::default),
             used_blocks: roots.bitmap.total,
             held_blocks: 0,
@@ -215,7 +215,7 @@ impl Space {
             }
             self.bitmap.is_dirty(group)
         });
-        self.ceilings = [GROUP_BLOCKS; 3];
+        self.ceilings = [GROUP_BLOCKS; 4];
         // Twins go back to the start of their zones, which keeps them close together.
         [self.cursors[0], self.cursors[2]] = [0..0, 0..0];
     }

@@ -110,7 +110,7 @@ fn extra_requests(spy: &Spy, module: &dyn Module, files: u64) -> u64 {
 }
 
 #[test]
-fn files_stay_in_one_piece_on_a_disk_that_is_kept_85_percent_full() {
+fn files_stay_in_few_pieces_and_long_runs_survive_on_a_disk_that_is_kept_85_percent_full() {
     let (spy, module) = Spy::formatted(96 * MIB, DeviceKind::Hdd);
     let (mut random, data) = (Random::new(1), vec![0; 1 << 18]);
     let mut write = |number| {
@@ -133,5 +133,9 @@ fn files_stay_in_one_piece_on_a_disk_that_is_kept_85_percent_full() {
     }
     checkpoint(&*module);
     let extra = extra_requests(&spy, &*module, files);
-    assert!(extra * 10 < files, "{extra} more requests for {files} files");
+    assert!(extra * 4 < files, "{extra} more requests for {files} files");
+    put(&*module, file(files), FileType::Data, b"");
+    (0..4).for_each(|index| module.write(file(files), index * MIB, &vec![0; 1 << 20]).unwrap());
+    contents(&*module, file(files));
+    assert!(reads(&spy).len() <= 2);
 }

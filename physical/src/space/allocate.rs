@@ -24,7 +24,9 @@ const STREAMING_BLOCKS: u64 = 256;
 /// The shortest rest of a run that a long file still uses.
 const REMNANT_BLOCKS_MIN: u64 = 16;
 /// A small write is cut into pieces no shorter than this to keep it below the frontier.
-const PIECE_BLOCKS_MIN: u64 = 32;
+const PIECE_BLOCKS_MIN: u64 = 16;
+/// Writes shorter than this are worth a seek only if several can share it.
+const SHARED_SEEK_BLOCKS: u64 = 4;
 const DATA_ZONE: usize = Stream::Data as usize;
 /// The part of the data zone below the frontier.
 const PACKED_ZONE: usize = 3;
@@ -161,11 +163,12 @@ fn attempts(stream: Stream, wanted: u64, packs: bool) -> Vec<(usize, u64)> {
     }
     let wanted = wanted.min(LONG_RUN_BLOCKS);
     let halves = iter::successors(Some(wanted), |&length| (length > 1).then_some(length / 2));
-    let preferred = match (packs, wanted < PIECE_BLOCKS_MIN) {
-        (false, _) => vec![STREAMING_BLOCKS.max(wanted)],
-        // Writes this short are worth a seek only if several can share it.
+    let preferred = match (packs, wanted < SHARED_SEEK_BLOCKS) {
+        (false, _) => [4, 2, 1].map(|times| wanted.max(times * STREAMING_BLOCKS)).to_vec(),
         (true, true) => vec![STREAMING_BLOCKS, PIECE_BLOCKS_MIN, wanted],
-        (true, false) => halves.clone().take_while(|&length| length >= PIECE_BLOCKS_MIN).collect(),
+        (true, false) => {
+            halves.clone().take_while(|&length| length >= PIECE_BLOCKS_MIN.min(wanted)).collect()
+        }
     };
     let zone = if packs { PACKED_ZONE } else { DATA_ZONE };
     let preferred = iter::once(LONG_RUN_BLOCKS).chain(preferred).map(|length| (zone, length));

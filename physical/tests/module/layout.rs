@@ -137,5 +137,6 @@ fn files_stay_in_few_pieces_and_long_runs_survive_on_a_disk_that_is_kept_85_perc
     put(&*module, file(files), FileType::Data, b"");
     (0..4).for_each(|index| module.write(file(files), index * MIB, &vec![0; 1 << 20]).unwrap());
     contents(&*module, file(files));
-    assert!(reads(&spy).len() <= 2);
+    let pieces = reads(&spy);
+    assert!(pieces.len() <= 2, "{pieces:?}");
 }

@@ -192,6 +192,13 @@ pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Re
     let mut found = modules.into_iter().map(Found::new).collect::<Result<Vec<_>, _>>()?;
     refuse_mixtures(&found)?;
     let label = choose(&found).ok_or(PoolError::NoCheckpoint)?;
+    for device in found.iter_mut().filter(|device| device.checkpoints.is_empty()) {
+        // It was being added when the power failed, and the pool has since been mounted without it.
+        if label.entry(device.device()).is_some_and(|entry| entry.trust.is_some()) {
+            let blank = device.module.checkpoints().first();
+            device.checkpoints.extend(blank.map(|blank| (blank.clone(), Label::default())));
+        }
+    }
     refuse_divergence(&label, &found)?;
     refuse_gaps(&label, &found, degraded)?;
     let last_number = found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label.number).max();

@@ -6,6 +6,9 @@ use clap::Parser;
 use loris_logical::plugin::Registry;
 use loris_simulator::{Mix, Plan, Tally};
 
+/// A line of progress is printed for every so many cuts.
+const REPORTED_CUTS: u64 = 5000;
+
 /// Runs Loris on simulated devices against the reference model.
 #[derive(Parser)]
 enum Task {
@@ -99,6 +102,7 @@ fn main() -> ExitCode {
 fn run(registry: &Registry, plans: impl Iterator<Item = Plan>, cuts: u64, failures_max: u32) -> ExitCode {
     let (mut total, mut runs, mut failures) = (Tally::default(), 0, 0);
     for plan in plans {
+        let milestone = total.cuts / REPORTED_CUTS;
         match plan.run(registry) {
             Ok(tally) => total += tally,
             Err(failure) => {
@@ -110,10 +114,17 @@ fn run(registry: &Registry, plans: impl Iterator<Item = Plan>, cuts: u64, failur
         if total.cuts >= cuts || failures >= failures_max {
             break;
         }
+        if total.cuts / REPORTED_CUTS > milestone {
+            report(runs, total, failures);
+        }
     }
+    report(runs, total, failures);
+    if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn report(runs: u32, total: Tally, failures: u32) {
     println!(
         "{runs} runs, {} commands, {} moves, {} cuts ({} during recovery), {failures} failures",
         total.commands, total.moves, total.cuts, total.cuts_in_recovery
     );
-    if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

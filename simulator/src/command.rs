@@ -137,6 +137,15 @@ impl Simulation {
     }
 
     fn administer(&mut self, command: &Command) -> Result<Outcome, String> {
+        if let Command::Move { path, .. }
+        | Command::Pin { path, .. }
+        | Command::Unpin(path)
+        | Command::Set { path, .. }
+        | Command::Quota { path, .. } = command
+            && self.history.current().find(path).is_none()
+        {
+            return Ok(Outcome::Skipped);
+        }
         self.converted |= matches!(command, Command::Set { setting: Setting::Redundancy(_), .. });
         let outcome = self.call_stack(command);
         self.examine_cuts()?;

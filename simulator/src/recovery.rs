@@ -84,7 +84,7 @@ impl Simulation {
         if nesting < NESTING_MAX && random.random_ratio(1, 4) {
             rack.record(Cuts::Everywhere);
         }
-        let stack = self.open(devices, &options)?;
+        let stack = open(devices, &options)?;
         let tree = self.history.explain(&observe(stack.naming())?)?;
         if absent.is_empty() && random.random_ratio(1, 8) && stack.pool().status().sweep.is_some() {
             stack
@@ -162,21 +162,13 @@ impl Simulation {
         self.unplugged.append(&mut self.dead);
         let random = &mut ChaCha8Rng::seed_from_u64(self.mount_random.random());
         let (devices, options) = self.mounting(&self.rack, &self.unplugged, &self.setup.options, random);
-        self.stack = self.open(devices, &options)?;
+        self.stack = open(devices, &options)?;
         Ok(())
     }
+}
 
-    fn open(&self, devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Stack, String> {
-        let stack =
-            Stack::open(devices, options).map_err(|error| format!("the pool does not open: {error}"))?;
-        // What only a stale device has cannot be read until the pool has taken that device back.
-        if self.impaired && self.setup.redundancy.tolerance() == 0 {
-            stack
-                .wait_for_sweep(&mut loris_stack::unwatched)
-                .map_err(|error| format!("no sweep: {error}"))?;
-        }
-        Ok(stack)
-    }
+fn open(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Stack, String> {
+    Stack::open(devices, options).map_err(|error| format!("the pool does not open: {error}"))
 }
 
 fn restore(cut: &Cut, random: &mut impl Rng) -> Rack {

@@ -36,6 +36,7 @@ impl Generator {
             (Mix::Redundancy | Mix::Devices, 8) => Some(Command::Sweep),
             (Mix::Devices, 0..8) => self.device_change(simulation, tier),
             (Mix::Faults, 0..9) if !simulation.faulty => self.fault(simulation),
+            (Mix::Faults, 9..11) => self.device_change(simulation, tier),
             (Mix::Failures, 0..9) => self.failure(simulation),
             // Moves by hand would do the work that these runs want from the policy.
             (Mix::Pressure, 0..10) => None,
@@ -106,7 +107,8 @@ impl Generator {
             Fault::FailFlushes { one_in },
             Fault::Dead,
         ]);
-        self.plan([Command::Sweep, Command::Inject { device, fault }])
+        // No sweep comes first: the last fault may not have been made good, or a device be draining.
+        Some(Command::Inject { device, fault })
     }
 
     /// One device is out at a time, and the pool is whole again before the next.

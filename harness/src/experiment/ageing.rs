@@ -46,11 +46,14 @@ impl History {
             filled |= full;
             let (operation, new_size) = match operation {
                 Operation::Create { bytes } => (operation, bytes),
-                Operation::Write { bytes, sync, .. } if !full => (Operation::Write { offset: size, bytes, sync }, size + bytes),
+                Operation::Write { bytes, sync, .. } if !full => {
+                    (Operation::Write { offset: size, bytes, sync }, size + bytes)
+                }
                 Operation::Delete => (operation, 0),
                 _ => continue,
             };
-            stored_bytes = stored_bytes + new_size.next_multiple_of(BLOCK_BYTES) - size.next_multiple_of(BLOCK_BYTES);
+            stored_bytes =
+                stored_bytes + new_size.next_multiple_of(BLOCK_BYTES) - size.next_multiple_of(BLOCK_BYTES);
             history.sizes.insert(file, new_size);
             if operation == Operation::Delete {
                 history.sizes.remove(&file);
@@ -65,7 +68,11 @@ impl History {
     }
 }
 
-fn serve(driver: &mut VirtualTime, requests: impl Iterator<Item = Request> + Send, clients: usize) -> Result<()> {
+fn serve(
+    driver: &mut VirtualTime,
+    requests: impl Iterator<Item = Request> + Send,
+    clients: usize,
+) -> Result<()> {
     driver.serve(Box::new(requests.map(Ok)), clients, driver.now(), &mut Meter::unwatched())?;
     run::settle(driver)
 }
@@ -121,7 +128,8 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let mut fresh = rig.in_virtual_time(&Hardware::default(), hdd_bytes)?;
     create(&mut fresh, &history.sizes)?;
 
-    let large = Sizes::from([(FileKey { set: 0, index: u64::MAX }, (capacity_bytes as f64 * LARGE_FILE) as u64)]);
+    let large =
+        Sizes::from([(FileKey { set: 0, index: u64::MAX }, (capacity_bytes as f64 * LARGE_FILE) as u64)]);
     let read_both = |mut driver: VirtualTime| {
         let stored = read(&mut driver, &history.sizes)?;
         create(&mut driver, &large)?;
@@ -130,12 +138,15 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let mut comparison = Comparison::default();
     let mut checks = Vec::new();
     for ((what, (fresh, before)), (_, (aged, after))) in read_both(fresh)?.into_iter().zip(read_both(aged)?) {
-        let figures = format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
+        let figures =
+            format!("{what}: {after:.0} MB/s aged, {before:.0} MB/s fresh ({:.0}%)", 100.0 * after / before);
         checks.push(Check { holds: after >= 0.7 * before, figures });
-        let labelled = |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
+        let labelled =
+            |(policy, run): (&str, Run)| Run { workload: what.into(), policy: policy.into(), seed, ..run };
         comparison.runs.extend([("fresh", fresh), ("aged", aged)].map(labelled));
     }
-    let claim = "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
+    let claim =
+        "An HDD kept 85% full and rewritten ten times by file-server keeps 70% of its sequential read speed.";
     comparison.findings.push(finding(OURS, claim, checks));
     comparison.notes.push(format!(
         "Virtual time, with all file data on a model of wd5000aaks. It was rewritten {:.1} times and ended {:.0}% \

@@ -25,7 +25,9 @@ impl Policy for Drain {
 
     fn tick(&mut self, pool: &PoolView, proposals: &mut Proposals) {
         let room = Proposals::QUEUED_MAX.saturating_sub(pool.queued).min(self.0.len());
-        self.0.drain(..room).for_each(|file| proposals.push(Proposal::new(file, Action::Move(pool.slowest()), "drained")));
+        self.0
+            .drain(..room)
+            .for_each(|file| proposals.push(Proposal::new(file, Action::Move(pool.slowest()), "drained")));
     }
 }
 
@@ -65,10 +67,7 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
         run::settle(&mut driver)?;
         let demoted_bytes = || pool.stack().pool().status().moves.demoted_bytes;
         let enough_bytes = demoted_bytes() + plan.idle_bytes / 20 * 19;
-        driver
-            .call(|_| set(1, Setting::Policy(Some("drain".into()))))
-            .transpose()
-            .map_err(Error::other)?;
+        driver.call(|_| set(1, Setting::Policy(Some("drain".into())))).transpose().map_err(Error::other)?;
         let meanwhile = workload.requests(seed)?.take_while(|_| demoted_bytes() < enough_bytes);
         let draining = run::measure(&mut driver, Box::new(meanwhile), &plan, &|_| ())?;
 

@@ -58,11 +58,14 @@ pub(super) fn hystor(bench: &Bench<'_>) -> Result<Comparison> {
 }
 
 pub(super) fn hro(bench: &Bench<'_>) -> Result<Comparison> {
-    let (hro, frequency) = ("hro:interval=30s", "hro-frequency:interval=30s");
+    // A day, as the paper has it, is about half of the warm-up.
+    let [hro, frequency] =
+        ["hro", "hro-frequency"].map(|name| format!("{name}:interval={}s", (80.0 * bench.scale).ceil()));
+    let (hro, frequency) = (hro.as_str(), frequency.as_str());
     let matrix = bench.matrix(
         vec![workload!(bench, "office")],
         &["hdd-only", frequency, hro, "ssd-only"],
-        &[0.01, 0.02, 0.05],
+        &[0.02, 0.05],
     );
     let mut comparison = bench.run(&[on("agility", "wd7500aaks", matrix)?])?;
     let best = |factor, rival| {
@@ -76,7 +79,7 @@ pub(super) fn hro(bench: &Bench<'_>) -> Result<Comparison> {
     ];
     comparison.notes.push(
         "The paper's NFS traces cannot be had: a workload with the office trace's mix of requests stands in, and \
-         30 s stand for a day."
+         the interval stands for a day."
             .into(),
     );
     Ok(comparison)
@@ -116,7 +119,8 @@ pub(super) fn pass(bench: &Bench<'_>) -> Result<Comparison> {
     let (synchronous, behind) = ("mirror-sync", "mirror-behind");
     let pass = format!("pass:window={}K", ((200 << 10) as f64 * bench.scale).ceil());
     let workloads = vec![workload!(bench, "iometer-50"), workload!(bench, "iometer-90")];
-    let matrix = bench.matrix(workloads, &["hdd-only", synchronous, behind, &pass, "ssd-only"], &[1.2]);
+    // As large as the SSD of `ssd-only`, which is what PASS is held against.
+    let matrix = bench.matrix(workloads, &["hdd-only", synchronous, behind, &pass, "ssd-only"], &[4.0]);
     let mut comparison = bench.run(&[on("x25e", "st3320418as", matrix)?])?;
     let cases = cases(&comparison.runs);
     comparison.findings = vec![

@@ -30,7 +30,7 @@ const NOT_COLD_DST: [&str; 5] = [HOT, HOT_5, HOT_80, CACHE, CACHE_5];
 
 /// Each workload's length, in times its built-in one. The paper ran Filebench for half an hour, and
 /// an interval of 80 s needs minutes to show itself.
-const LENGTHS: [(&str, f64); 4] = [("mail", 1.0), ("file-server", 2.0), ("web", 3.0), ("web-zipf", 2.0)];
+const LENGTHS: [(&str, f64); 4] = [("mail", 1.0), ("file-server", 4.0), ("web", 3.0), ("web-zipf", 2.0)];
 
 pub(super) fn run(bench: &Bench<'_>) -> Result<Comparison> {
     let policies = [&[HDD], &HYBRIDS[..]].concat();

@@ -48,7 +48,11 @@ impl ModelledDevice {
         let transfer = Transfer { direction, offset, bytes: bytes as u64 };
         self.check(offset, transfer.bytes)?;
         if let Some(Timing { clock, drive, number }) = &self.timing {
-            let expected = if direction == Direction::Read { drive.lock().expect(nanoseconds(clock.now()), &transfer) } else { 0 };
+            let expected = if direction == Direction::Read {
+                drive.lock().expect(nanoseconds(clock.now()), &transfer)
+            } else {
+                0
+            };
             clock.note(Step::Transfer(*number, transfer), expected);
         }
         Ok(())

@@ -94,7 +94,8 @@ impl Drive {
 
     /// About how long a read that is noted `now` will take, queueing included.
     pub(super) fn expect(&mut self, now: Nanoseconds, read: &Transfer) -> Nanoseconds {
-        let serving: Nanoseconds = self.serving.iter().map(|(_, (_, service))| service.ends_at.saturating_sub(now)).sum();
+        let serving: Nanoseconds =
+            self.serving.iter().map(|(_, (_, service))| service.ends_at.saturating_sub(now)).sum();
         let own = self.mechanism.typical(read, self.last_noted_end);
         self.last_noted_end = read.offset + read.bytes;
         (self.backlog + serving) / self.mechanism.parallelism() as u64 + own

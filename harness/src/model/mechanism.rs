@@ -62,7 +62,8 @@ impl Mechanism {
 
     /// What `transfer` usually takes when it follows one that ended at `previous_end`.
     pub(super) fn typical(&self, transfer: &Transfer, previous_end: u64) -> Nanoseconds {
-        let streams = self.figures.kind == DeviceKind::Hdd && transfer.offset.abs_diff(previous_end) <= LOOK_AHEAD_BYTES;
+        let streams = self.figures.kind == DeviceKind::Hdd
+            && transfer.offset.abs_diff(previous_end) <= LOOK_AHEAD_BYTES;
         let access_s = if streams { 0.0 } else { self.figures.access_s(transfer.direction) };
         rounded(access_s + self.figures.transfer_s(transfer.direction, transfer.bytes))
     }
@@ -78,7 +79,8 @@ impl Mechanism {
         if rotates || transfer.direction == Direction::Write {
             self.head = transfer.offset + transfer.bytes;
         }
-        self.pass = (rotates && transfer.direction == Direction::Read).then_some((transfer.offset, self.free_at));
+        self.pass =
+            (rotates && transfer.direction == Direction::Read).then_some((transfer.offset, self.free_at));
         Service { ends_at: self.free_at, time: access + moving }
     }
 

@@ -102,8 +102,10 @@ fn each_flushed_append_costs_a_disk_one_turn() {
 fn a_disk_reads_ahead_so_that_a_stream_survives_being_reordered() {
     let (mut world, device) = drive("wd5000aaks");
     let mut buffer = vec![0; 256 << 10];
-    let swapped = |number: u64| if number % 4 == 1 { number + 1 } else { number - u64::from(number % 4 == 2) };
-    let reads_per_s = rate(&mut world, 1, 200, |number| device.read(swapped(number) << 18, &mut buffer).unwrap());
+    let swapped =
+        |number: u64| if number % 4 == 1 { number + 1 } else { number - u64::from(number % 4 == 2) };
+    let reads_per_s =
+        rate(&mut world, 1, 200, |number| device.read(swapped(number) << 18, &mut buffer).unwrap());
     assert_near(reads_per_s * buffer.len() as f64, 126e6, "the platter's rate, and no more");
 }
 

@@ -1,4 +1,5 @@
 //! Comparisons from end to end, at a small scale.
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod bounds;
 mod descriptions;

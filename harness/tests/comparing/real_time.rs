@@ -41,7 +41,7 @@ fn real_devices_serve_every_request_and_are_left_blank() {
     matrix.ssd_sizes = vec![SsdSize::Bytes(1 << 30)];
     matrix.policies.remove(0);
     let refusal = matrix.run(&loris_plugins::registry(), &|_| ()).unwrap_err().to_string();
-    assert!(refusal.contains("has 256.0 MiB and the run needs 1.1 GiB"), "{refusal}");
+    assert!(refusal.contains("has 256.0 MiB and the run needs 1.2 GiB"), "{refusal}");
     for device in devices {
         let found = probe(device, &Options::new(Arc::new(ManualClock::default())));
         assert!(matches!(found, Err(OpenError::NotFormatted { .. })));

@@ -44,6 +44,18 @@ fn random_rate(name: &str, direction: Direction, clients: usize) -> f64 {
     })
 }
 
+/// With every channel busy, which the host's few writer threads cannot always manage.
+fn flash_write_rate(figures: profile::Figures) -> f64 {
+    let mut flash = mechanism::Mechanism::new(figures, DEVICE_BYTES, 1);
+    let mut free_at = vec![0; figures.parallelism()];
+    for number in 0..2000 {
+        let channel = free_at.iter_mut().min().unwrap();
+        let write = Transfer { direction: Direction::Write, offset: number << 20, bytes: 4096 };
+        *channel = flash.serve(*channel, &write).ends_at;
+    }
+    2000.0 / (*free_at.iter().max().unwrap() as f64 / 1e9)
+}
+
 fn streaming_bytes_per_s(name: &str, direction: Direction) -> f64 {
     let (mut world, device) = drive(name);
     let mut buffer = vec![0; 1 << 20];
@@ -65,7 +77,11 @@ fn every_profile_is_within_a_tenth_of_its_figures() {
         let clients = if figures.kind == DeviceKind::Hdd { 1 } else { 2 * figures.parallelism() };
         for direction in [Direction::Read, Direction::Write] {
             let what = format!("{name} {direction:?}");
-            assert_near(random_rate(name, direction, clients), figures.iops(direction), &what);
+            let iops = match (figures.kind, direction) {
+                (DeviceKind::Ssd, Direction::Write) => flash_write_rate(figures),
+                _ => random_rate(name, direction, clients),
+            };
+            assert_near(iops, figures.iops(direction), &what);
             assert_near(streaming_bytes_per_s(name, direction), figures.bytes_per_s(direction), &what);
         }
     }

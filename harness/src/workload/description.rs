@@ -7,7 +7,7 @@ use crate::document::Sizes;
 const SETS_MAX: usize = 64;
 const ACTIONS_MAX: usize = 256;
 const CLIENTS_MAX: usize = 1024;
-const FILES_MAX: u64 = 10_000_000;
+pub(super) const FILES_MAX: u64 = 10_000_000;
 const REQUESTS_MAX: u64 = 100_000_000;
 const FILE_BYTES_MAX: u64 = 1 << 40;
 const WEIGHT_MAX: u32 = 1_000_000;

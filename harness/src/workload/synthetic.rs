@@ -1,6 +1,6 @@
 //! Workloads that are described in TOML: the built-in ones and the user's.
 
-use super::description::{Description, Verb};
+use super::description::{Description, FILES_MAX, Verb};
 use super::generator::Generator;
 use super::{FileSet, Plan, Requests, Workload};
 use crate::{Error, Result, document, scale};
@@ -106,7 +106,9 @@ impl Workload for Synthetic {
             plan.working_set_bytes = plan.working_set_bytes.max(used);
             plan.idle_bytes = plan.idle_bytes.max(idle);
             plan.files = plan.files.max(files);
-            if generator.next().is_none() {
+            if files > FILES_MAX {
+                return Err(Error::Invalid(format!("{:?} grows past the limit of {FILES_MAX} files", self.name)));
+            } else if generator.next().is_none() {
                 return Ok(plan);
             }
         }

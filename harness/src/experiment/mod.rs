@@ -36,8 +36,8 @@ const fn fixed(name: &'static str, scale: f64, run: fn(&Bench<'_>) -> Result<Com
 const PAPERS: [Experiment; 5] = [
     fixed("loris", 0.125, tiering::run),
     fixed("hystor", 0.125, rivals::hystor),
-    fixed("hro", 0.25, rivals::hro),
-    fixed("measured", 0.25, rivals::measured),
+    fixed("hro", 0.1, rivals::hro),
+    fixed("measured", 0.1, rivals::measured),
     fixed("pass", 0.125, rivals::pass),
 ];
 

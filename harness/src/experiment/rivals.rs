@@ -58,7 +58,7 @@ pub(super) fn hystor(bench: &Bench<'_>) -> Result<Comparison> {
 }
 
 pub(super) fn hro(bench: &Bench<'_>) -> Result<Comparison> {
-    // A day, as the paper has it, is about half of the warm-up.
+    // The interval stands for the paper's day, and several pass in the warm-up.
     let [hro, frequency] =
         ["hro", "hro-frequency"].map(|name| format!("{name}:interval={}s", (80.0 * bench.scale).ceil()));
     let (hro, frequency) = (hro.as_str(), frequency.as_str());

@@ -107,7 +107,10 @@ impl Workload for Synthetic {
             plan.idle_bytes = plan.idle_bytes.max(idle);
             plan.files = plan.files.max(files);
             if files > FILES_MAX {
-                return Err(Error::Invalid(format!("{:?} grows past the limit of {FILES_MAX} files", self.name)));
+                return Err(Error::Invalid(format!(
+                    "{:?} grows past the limit of {FILES_MAX} files",
+                    self.name
+                )));
             } else if generator.next().is_none() {
                 return Ok(plan);
             }

@@ -14,7 +14,7 @@ use crate::naming::furnish;
 use crate::{Attributes, Caller, Inode, Kind, Naming, NamingError, Result};
 
 /// The most volumes that a pool has at one time, snapshots and clones included.
-pub const VOLUMES_MAX: usize = 65536;
+pub const VOLUMES_MAX: usize = 10_000;
 /// What must be free for a volume to be made.
 const VOLUME_BYTES: u64 = 64 << 10;
 

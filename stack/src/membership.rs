@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use loris_interface::{Device, DeviceId, DeviceKind, Identity, Module, Progress};
-use loris_logical::{DeviceStatus, PoolError};
+use loris_interface::{BLOCK_BYTES, Device, DeviceId, DeviceKind, Identity, Module, Progress};
+use loris_logical::{DeviceState, DeviceStatus, PoolError};
 
 use crate::assemble::format_module;
 use crate::{Advance, Background, NewDevice, Result, Stack, StackError, Watch};
@@ -17,6 +17,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const STALL_TIME_MAX: Duration = Duration::from_secs(60);
 
 impl Stack {
+    /// What a device starts with once a pool has erased and released it. Its old blocks remain,
+    /// and this tells them from data that someone wants.
+    pub const BLANK_MARK: &[u8] = b"Erased and released by Loris.\n";
+
     /// The member that has this name, or this id as the status shows it.
     pub fn device_id(&self, name_or_id: &str) -> Result<DeviceId> {
         let devices = self.pool.status().devices;
@@ -46,18 +50,25 @@ impl Stack {
         Ok(id)
     }
 
-    /// Empties a device, takes it out of the pool and erases its superblocks.
+    /// Empties a device, takes it out of the pool and erases its superblocks. Of a failed or missing
+    /// one, whatever only it held is given up (see [`Self::lost_files`]), and nothing is erased.
     pub fn remove_device(&self, device: DeviceId, watch: Watch<'_>) -> Result<()> {
         // Cached data counts when the pool judges whether the rest has room.
         self.sync()?;
-        self.durably(|| Ok(self.pool.remove_device(device)?))?;
+        self.durably(|| {
+            self.spare_if_dead(device);
+            Ok(self.pool.remove_device(device)?)
+        })?;
         self.wait_for_departure(device, watch)
     }
 
     /// Formats `new` and puts it in the place of `old`, which may be working, dead or missing.
     pub fn replace_device(&self, old: DeviceId, new: Arc<dyn Device>, watch: Watch<'_>) -> Result<DeviceId> {
         let kind = self.member(old).ok_or(PoolError::NoDevice)?.kind;
-        let id = self.enrol(new, kind, |module| self.pool.replace_device(old, module))?;
+        let id = self.enrol(new, kind, |module| {
+            self.spare_if_dead(old);
+            self.pool.replace_device(old, module)
+        })?;
         self.wait_for_departure(old, watch)?;
         Ok(id)
     }
@@ -92,6 +103,15 @@ impl Stack {
         match self.member(device) {
             Some(_) => Err(StackError::Stalled { warnings: self.pool.status().warnings }),
             None => Ok(()),
+        }
+    }
+
+    /// A device that leaves without being emptied may have the last copy of something. Out of the
+    /// table it is never wiped; the pool keeps it open for as long as it is a member.
+    fn spare_if_dead(&self, device: DeviceId) {
+        let state = self.member(device).map(|member| member.state);
+        if matches!(state, Some(DeviceState::Failed | DeviceState::Missing)) {
+            self.devices.lock().remove(&device);
         }
     }
 
@@ -152,5 +172,11 @@ impl Stack {
 fn wipe(device: &dyn Device) {
     if let Err(error) = loris_physical::wipe(device) {
         tracing::warn!(%error, "cannot erase the superblocks of a device that is not in the pool");
+        return;
+    }
+    let mut block = Stack::BLANK_MARK.to_vec();
+    block.resize(BLOCK_BYTES as usize, 0);
+    if let Err(error) = device.write_and_flush(0, &block) {
+        tracing::debug!(%error, "cannot mark a device as blank");
     }
 }

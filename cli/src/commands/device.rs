@@ -48,6 +48,9 @@ enum Action {
         /// Its path, or its id from `loris status`
         #[arg(value_name = "DEV")]
         old: PathBuf,
+        /// Remove a failed or missing device even if that gives up data
+        #[arg(short, long)]
+        force: bool,
     },
     /// Put a new device in the place of a working, failed or missing one
     #[command(after_help = "Examples:\n  loris device replace /mnt/pool /dev/sdb /dev/sdd")]
@@ -87,8 +90,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Action::Add { tier, rebalance, new: New { device, force }, .. } => {
             (Request::AddDevice { device, tier, rebalance, force }, "Rebalancing", "has joined")
         }
-        Action::Remove { old, .. } => {
-            (Request::RemoveDevice { member: member(&old)? }, "Draining", "has left")
+        Action::Remove { old, force, .. } => {
+            (Request::RemoveDevice { member: member(&old)?, force }, "Draining", "has left")
         }
         Action::Replace { old, new: New { device, force }, .. } => {
             (Request::ReplaceDevice { member: member(&old)?, device, force }, "Rebuilding", "has joined")

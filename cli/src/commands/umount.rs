@@ -10,6 +10,7 @@ use rustix::process::PidfdFlags;
 
 use crate::control::{Client, Request};
 use crate::daemon::kernel::{self, Busy};
+use crate::daemon::zombie;
 use crate::mounts::Mount;
 use crate::text::{note, shown};
 
@@ -35,6 +36,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mount = Mount::at(&args.dir)?.with_context(|| {
         format!("{name} is not the mount point of a Loris pool; `findmnt -t fuse.loris` lists those")
     })?;
+    zombie::release(&mount)?;
     let Some(client) = Client::of(&mount)? else {
         ensure!(
             kernel::is_dead(&mount),

@@ -130,7 +130,10 @@ fn copy(Copy { source, target }: &Copy, snapshot: bool) -> Result<()> {
     ensure!(mount == client.mount.number, "{} and {} are not in the same pool", shown(source), shown(target));
     crate::flush::flush(&top);
     let copied = client.call(&Request::CloneVolume { source: inode, name, snapshot }, Some(parent));
-    copied.with_context(|| format!("cannot copy volume {} to {}", shown(source), shown(target)))
+    let warning: Option<String> =
+        copied.with_context(|| format!("cannot copy volume {} to {}", shown(source), shown(target)))?;
+    warning.iter().for_each(|warning| crate::text::note(warning));
+    Ok(())
 }
 
 fn lines(volumes: &[VolumeReport]) -> Vec<String> {

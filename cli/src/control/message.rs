@@ -46,7 +46,7 @@ pub(crate) enum Request {
     Volumes,
     /// Nothing. The file is the directory that gets the volume.
     CreateVolume { name: OsString, mode: u16, quota_bytes: Option<u64> },
-    /// Nothing. The file is the directory that gets the copy; `source` is the top of a volume.
+    /// A warning, if any. The file is the directory that gets the copy; `source` is the top of a volume.
     CloneVolume { source: u64, name: OsString, snapshot: bool },
     /// Nothing. The file is the directory that holds the volume.
     DeleteVolume { name: OsString },
@@ -55,7 +55,7 @@ pub(crate) enum Request {
     /// [`super::DeviceChange`].
     AddDevice { device: DeviceSpec, tier: String, rebalance: bool, force: bool },
     /// [`super::DeviceChange`]. `member` is an id or a recorded path.
-    RemoveDevice { member: String },
+    RemoveDevice { member: String, force: bool },
     /// [`super::DeviceChange`].
     ReplaceDevice { member: String, device: DeviceSpec, force: bool },
     /// [`super::Scrubbed`].

@@ -3,12 +3,16 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use loris_interface::{Device, DeviceId, DeviceKind, Identity, PoolId};
+use loris_interface::{Device, DeviceId, DeviceKind, Identity, PoolId, format_size};
+use loris_logical::DeviceState;
 use loris_stack::NewDevice;
 
 use super::job::Job;
 use crate::control::DeviceChange;
 use crate::devices::{Candidate, DeviceSpec, NewImages};
+use crate::text::{counted, shown};
+
+const LOST_FILES_NAMED_MAX: usize = 10;
 
 impl Job<'_> {
     pub(super) fn add_device(
@@ -27,10 +31,18 @@ impl Job<'_> {
         })
     }
 
-    pub(super) fn remove_device(&self, member: &str) -> Result<DeviceChange> {
+    pub(super) fn remove_device(&self, member: &str, force: bool) -> Result<DeviceChange> {
         let id = self.stack.device_id(member)?;
+        let is_dead = self.is_dead(id);
+        if is_dead
+            && !force
+            && let Some(loss) = self.loss()?
+        {
+            anyhow::bail!("{loss}: bring the device back, or to give that up for good, add --force");
+        }
         self.stack.remove_device(id, &mut self.watch())?;
-        Ok(DeviceChange { device: id.to_string(), warnings: Vec::new() })
+        let warnings = (is_dead && force).then(|| self.obituary()).flatten().into_iter().collect();
+        Ok(DeviceChange { device: id.to_string(), warnings })
     }
 
     pub(super) fn replace_device(
@@ -43,9 +55,45 @@ impl Job<'_> {
         let devices = self.stack.pool().status().devices;
         let kind =
             devices.iter().find(|device| device.id == old.to_string()).context("it has left the pool")?.kind;
-        self.join(spec, kind, force, |device| {
+        let is_dead = self.is_dead(old);
+        let mut change = self.join(spec, kind, force, |device| {
             Ok(self.stack.replace_device(old, device, &mut self.watch())?)
+        })?;
+        change.warnings.extend(is_dead.then(|| self.obituary()).flatten());
+        Ok(change)
+    }
+
+    fn is_dead(&self, id: DeviceId) -> bool {
+        self.stack.pool().status().devices.iter().any(|device| {
+            device.id == id.to_string() && matches!(device.state, DeviceState::Failed | DeviceState::Missing)
         })
+    }
+
+    /// What the working devices do not have, if anything. This passes over all files.
+    fn loss(&self) -> Result<Option<String>> {
+        let lost = self.stack.lost_files(LOST_FILES_NAMED_MAX, &mut self.watch())?;
+        let mut parts = Vec::new();
+        if lost.count > 0 {
+            let (size, files) = (format_size(lost.lost_bytes), counted(lost.count, "file"));
+            let more = (lost.count > lost.files.len() as u64).then(|| "...".to_owned());
+            let names = lost.files.into_iter().map(|lost| shown(self.daemon.name_at(lost.path, lost.file)));
+            let names = names.chain(more).collect::<Vec<_>>().join(", ");
+            parts.push(format!("{size} of {files} is on no working device ({names})"));
+        }
+        if lost.unreadable > 0 {
+            parts.push(format!("{} cannot be examined", counted(lost.unreadable, "name")));
+        }
+        Ok((!parts.is_empty()).then(|| parts.join(", and ")))
+    }
+
+    /// What to tell the user and the log once a dead device has left.
+    fn obituary(&self) -> Option<String> {
+        let text = match self.loss() {
+            Ok(loss) => format!("data was lost: {}", loss?),
+            Err(error) => format!("data may have been lost, and could not be counted: {error:#}"),
+        };
+        tracing::warn!("{text}");
+        Some(text)
     }
 
     /// Checks and erases a device, and hands it to `enlist`.

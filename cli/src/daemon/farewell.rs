@@ -52,8 +52,10 @@ impl Farewell {
 /// Serves a client from its [`Request::Unmounting`] on.
 pub(super) fn see_off(stream: &UnixStream, daemon: &Daemon) -> io::Result<()> {
     daemon.farewell.state.lock().listeners += 1;
+    // An unmount writes nothing back while another namespace has the mount, and leaves no path to ask by.
+    let flushed = !daemon.is_closing() && super::kernel::flush(daemon.number);
     let told = reply(stream, Ok(Value::Null))
-        .and_then(|()| reply(stream, await_outcome(stream, daemon).map(|()| Value::Null)));
+        .and_then(|()| reply(stream, await_outcome(stream, daemon, flushed).map(|()| Value::Null)));
     daemon.farewell.state.lock().listeners -= 1;
     daemon.farewell.changed.notify_all();
     told
@@ -61,7 +63,7 @@ pub(super) fn see_off(stream: &UnixStream, daemon: &Daemon) -> io::Result<()> {
 
 /// The pool may close before the client gets to ask, since `umount(2)` goes on to free the
 /// kernel's caches after it has ended the session. The answer does not wait for the question.
-fn await_outcome(stream: &UnixStream, daemon: &Daemon) -> Result<()> {
+fn await_outcome(stream: &UnixStream, daemon: &Daemon, flushed: bool) -> Result<()> {
     let mut unmounted: Option<Instant> = None;
     loop {
         if let Some(outcome) = daemon.farewell.outcome_within(POLL_INTERVAL) {
@@ -76,9 +78,14 @@ fn await_outcome(stream: &UnixStream, daemon: &Daemon) -> Result<()> {
             unmounted = Some(Instant::now());
         }
         if unmounted.is_some_and(|time| time.elapsed() > DISCONNECT_WAIT) && !daemon.is_closing() {
+            let arrived = daemon.backlog.drain(DISCONNECT_WAIT) && flushed;
+            if daemon.is_closing() {
+                continue;
+            }
+            let state = if arrived { "is synced" } else { "may lack writes to files that are open" };
             daemon.with_stack(|stack| Ok(stack.sync()?))?;
             bail!(
-                "the pool is synced, but a container or another mount namespace still has it mounted; \
+                "the pool {state}, and a container or another mount namespace still has it mounted; \
                  its devices will be released when that ends"
             );
         }

@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::ops::ControlFlow;
-use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
@@ -13,6 +12,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::state::Daemon;
 use crate::control::{Progress, Reply, frame};
+use crate::mounts::MountNumber;
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -20,17 +20,27 @@ pub(super) struct Job<'a> {
     pub(super) daemon: &'a Daemon,
     pub(super) stack: &'a Stack,
     stream: &'a UnixStream,
+    /// The file system and the inode number of the file that came with the request.
+    subject: Option<(MountNumber, u64)>,
+    /// The writes that the request depends on have all arrived from the kernel.
+    pub(super) drained: bool,
     reported: Cell<Instant>,
 }
 
 impl<'a> Job<'a> {
-    pub(super) fn new(daemon: &'a Daemon, stack: &'a Stack, stream: &'a UnixStream) -> Self {
-        Self { daemon, stack, stream, reported: Instant::now().into() }
+    pub(super) fn new(
+        daemon: &'a Daemon,
+        stack: &'a Stack,
+        stream: &'a UnixStream,
+        subject: Option<(MountNumber, u64)>,
+        drained: bool,
+    ) -> Self {
+        Self { daemon, stack, stream, subject, drained, reported: Instant::now().into() }
     }
 
-    /// The file that came with the request. Its descriptor is closed, or it would keep the mount busy.
-    pub(super) fn inode(&self, file: Option<OwnedFd>) -> Result<Inode> {
-        let (mount, number) = crate::mounts::identify(file.context("the request names no file")?)?;
+    /// The file that came with the request.
+    pub(super) fn inode(&self) -> Result<Inode> {
+        let (mount, number) = self.subject.context("the request names no file")?;
         ensure!(mount == self.daemon.number, "the file is not in this pool");
         Ok(Inode(number))
     }

@@ -31,8 +31,11 @@ const DIRTY_PERCENT_MAX: u32 = 20;
 /// A pool whose daemon has died is taken off it.
 pub(crate) fn prepare(point: &Path) -> Result<PathBuf> {
     open_fuse_device()?;
-    if let Some(mount) = Mount::at(point).context("cannot use the mount point")?.filter(is_dead) {
-        unmount(&mount.point, Busy::Detach).context("cannot remove the dead mount")?;
+    if let Some(mount) = Mount::at(point).context("cannot use the mount point")? {
+        super::zombie::release(&mount)?;
+        if is_dead(&mount) {
+            unmount(&mount.point, Busy::Detach).context("cannot remove the dead mount")?;
+        }
     }
     let real = mounts::real_path(&mounts::handle(point)?)?;
     let metadata = real.metadata().with_context(|| format!("cannot use the mount point {}", shown(point)))?;
@@ -131,6 +134,15 @@ pub(crate) fn unmount(point: &Path, busy: Busy) -> Result<bool> {
         }
         Err(error) => Err(io::Error::from(error).into()),
     }
+}
+
+/// Has the kernel send the dirty pages of the file system `number`. Returns false if no path leads there.
+pub(super) fn flush(number: MountNumber) -> bool {
+    Mount::all_of(number).unwrap_or_default().iter().any(|mount| {
+        mounts::handle(&mount.point).is_ok_and(|top| {
+            mounts::identify(&top).is_ok_and(|(found, _)| found == number) && crate::flush::flush(&top)
+        })
+    })
 }
 
 /// Whether the kernel still has a file system on `connection`.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use loris_interface::{Store, SystemClock};
 use loris_logical::plugin::Registry;
 use loris_naming::{Atime, fuse};
@@ -30,8 +30,8 @@ use crate::text::shown;
 
 /// After a signal, how long programs that still use the mount get to finish.
 const GRACE: Duration = Duration::from_secs(2);
-/// And how long their dirty pages get to arrive.
-const DRAIN_TIME_MAX: Duration = Duration::from_secs(10);
+/// And how long the queue of their dirty pages may stand still.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(10);
 
 enum Event {
     /// The threads that serve the kernel have ended.
@@ -175,11 +175,14 @@ pub(super) fn spawn(
 impl Running {
     /// Waits for an unmount or a signal, and closes the pool.
     pub(super) fn finish(self) -> Result<()> {
+        let mut stranded = false;
         let served = match self.events.recv() {
             Ok(Event::Ended(served)) => served,
             Ok(Event::Signal) | Err(_) => {
-                self.unmount();
-                match self.events.recv_timeout(GRACE) {
+                let flushed = self.unmount();
+                let event = self.events.recv_timeout(GRACE);
+                stranded = !flushed && kernel::is_connected(&self.daemon.connection);
+                match event {
                     Ok(Event::Ended(served)) => served,
                     Ok(Event::Signal) | Err(_) => Ok(()),
                 }
@@ -187,6 +190,15 @@ impl Running {
         };
         let closed =
             self.close().context("the last checkpoint failed, so changes that were not synced may be lost");
+        let closed = closed.and_then(|()| {
+            if stranded {
+                const LOSS: &str = "the pool is closed, but was still in use where the daemon cannot reach \
+                                    it, so writes to files that are open there may be lost";
+                tracing::warn!("{LOSS}");
+                bail!(LOSS);
+            }
+            Ok(())
+        });
         if closed.is_ok() {
             tracing::info!("unmounted {}", shown(&self.daemon.point));
         }
@@ -194,13 +206,17 @@ impl Running {
         closed.and(served.context("the FUSE session failed"))
     }
 
-    /// Takes every mount of the pool out of the tree, busy or not.
-    fn unmount(&self) {
+    /// Takes every mount of the pool out of the tree, busy or not. Returns false if the kernel
+    /// could not be asked for its dirty pages.
+    fn unmount(&self) -> bool {
         self.daemon.leaving.store(true, Ordering::SeqCst);
         // Once the kernel has let go, another mount may have this one's number.
         if !kernel::is_connected(&self.daemon.connection) {
-            return;
+            return true;
         }
+        // Even an unmount that succeeds writes nothing back while another namespace has the mount.
+        let flushed = kernel::flush(self.daemon.number);
+        self.daemon.backlog.drain(DRAIN_PATIENCE);
         for mount in Mount::all_of(self.daemon.number).unwrap_or_default().iter().rev() {
             let attempt = || {
                 ensure!(
@@ -209,10 +225,10 @@ impl Running {
                 );
                 if !kernel::unmount(&mount.point, Busy::Leave)? {
                     tracing::warn!("{} is busy: programs that use it will get errors", shown(&mount.point));
-                    // What they have written so far is worth keeping.
-                    crate::flush::flush(&mounts::handle(&mount.point)?);
+                    // What they have written meanwhile is worth keeping too.
+                    kernel::flush(self.daemon.number);
                     kernel::unmount(&mount.point, Busy::Detach)?;
-                    self.daemon.backlog.drain(DRAIN_TIME_MAX);
+                    self.daemon.backlog.drain(DRAIN_PATIENCE);
                 }
                 Ok(())
             };
@@ -220,6 +236,7 @@ impl Running {
                 tracing::warn!("cannot unmount {}: {error:#}", shown(&mount.point));
             }
         }
+        flushed
     }
 
     fn close(&self) -> Result<()> {

@@ -8,6 +8,7 @@ mod backlog;
 mod detach;
 mod devices;
 mod farewell;
+mod fusectl;
 mod health;
 mod job;
 pub(crate) mod kernel;
@@ -20,6 +21,7 @@ mod recording;
 mod requests;
 mod server;
 mod state;
+pub(crate) mod zombie;
 
 use std::path::PathBuf;
 

@@ -3,7 +3,6 @@
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use loris_interface::{FileType, Files};
@@ -15,9 +14,6 @@ use serde_json::{Value, to_value};
 use super::job::Job;
 use crate::control::{Moved, Request, Scrubbed, VolumeReport, Whereabouts};
 
-/// Beside a writer that never rests, a request goes ahead with what has arrived by then.
-const DRAIN_TIME_MAX: Duration = Duration::from_secs(2);
-
 impl From<MoveReport> for Moved {
     fn from(report: MoveReport) -> Self {
         Self { files: report.files, copied_bytes: report.copied_bytes, pinned_files: report.pinned_files }
@@ -25,11 +21,8 @@ impl From<MoveReport> for Moved {
 }
 
 impl Job<'_> {
-    pub(super) fn answer(&self, request: Request, file: Option<OwnedFd>) -> Result<Value> {
-        if request.follows_flush() {
-            self.daemon.backlog.drain(DRAIN_TIME_MAX);
-        }
-        self.dispatch(request, file).map_err(|error| match error.downcast_ref() {
+    pub(super) fn answer(&self, request: Request, output: Option<OwnedFd>) -> Result<Value> {
+        self.dispatch(request, output).map_err(|error| match error.downcast_ref() {
             Some(StackError::Cancelled) if self.daemon.is_stopping() => {
                 anyhow!("stopped part of the way, because the pool is being unmounted")
             }
@@ -37,21 +30,19 @@ impl Job<'_> {
         })
     }
 
-    fn dispatch(&self, request: Request, file: Option<OwnedFd>) -> Result<Value> {
+    fn dispatch(&self, request: Request, output: Option<OwnedFd>) -> Result<Value> {
         let (stack, watch) = (self.stack, &mut self.watch());
         Ok(match request {
             Request::Status { lost_files_max, hottest_max } => {
                 to_value(super::health::report(self.daemon, stack, lost_files_max, hottest_max, watch)?)
             }
-            Request::Locate { recursive } => to_value(self.locate(self.inode(file)?, recursive)?),
-            Request::Move { tier } => {
-                to_value(Moved::from(stack.move_to(self.inode(file)?, &tier, watch)?))
-            }
-            Request::Pin { tier } => to_value(Moved::from(stack.pin(self.inode(file)?, &tier, watch)?)),
-            Request::Unpin => to_value(stack.unpin(self.inode(file)?, watch)?),
-            Request::SetPolicy { spec } => to_value(stack.set(self.inode(file)?, Setting::Policy(spec))?),
+            Request::Locate { recursive } => to_value(self.locate(self.inode()?, recursive)?),
+            Request::Move { tier } => to_value(Moved::from(stack.move_to(self.inode()?, &tier, watch)?)),
+            Request::Pin { tier } => to_value(Moved::from(stack.pin(self.inode()?, &tier, watch)?)),
+            Request::Unpin => to_value(stack.unpin(self.inode()?, watch)?),
+            Request::SetPolicy { spec } => to_value(stack.set(self.inode()?, Setting::Policy(spec))?),
             Request::SetRedundancy { redundancy, wait } => {
-                let inode = self.inode(file)?;
+                let inode = self.inode()?;
                 stack.set(inode, Setting::Redundancy(redundancy))?;
                 to_value(if wait { stack.conform(inode, watch)?.into() } else { Moved::default() })
             }
@@ -70,22 +61,25 @@ impl Job<'_> {
             })?),
             Request::Volumes => to_value(self.volumes()?),
             Request::CreateVolume { name, mode, quota_bytes } => {
-                let parent = self.inode(file)?;
+                let parent = self.inode()?;
                 to_value(self.change_entry(parent, &name, |name| {
                     let top = stack.naming().create_volume(parent, name, mode, &self.caller()?)?;
                     Ok(stack.pool().set_quota(top.inode.volume(), quota_bytes)?)
                 })?)
             }
             Request::CloneVolume { source, name, snapshot } => {
-                let parent = self.inode(file)?;
-                to_value(self.change_entry(parent, &name, |name| {
+                let parent = self.inode()?;
+                self.change_entry(parent, &name, |name| {
                     let copy = if snapshot { Naming::snapshot } else { Naming::clone_volume };
                     copy(stack.naming(), Inode(source), parent, name)?;
                     Ok(())
-                })?)
+                })?;
+                to_value((!self.drained).then_some(
+                    "the pool was never idle, so the copy may lack recent writes to files that are still open",
+                ))
             }
             Request::DeleteVolume { name } => {
-                let parent = self.inode(file)?;
+                let parent = self.inode()?;
                 to_value(
                     self.change_entry(parent, &name, |name| {
                         Ok(stack.naming().delete_volume(parent, name)?)
@@ -93,7 +87,7 @@ impl Job<'_> {
                 )
             }
             Request::SetQuota { quota_bytes } => {
-                let top = self.inode(file)?;
+                let top = self.inode()?;
                 ensure!(
                     top == Inode::top(top.volume()),
                     "that is not the top of a volume: see `loris volume list`"
@@ -103,7 +97,7 @@ impl Job<'_> {
             Request::AddDevice { device, tier, rebalance, force } => {
                 to_value(self.add_device(&device, &tier, rebalance, force)?)
             }
-            Request::RemoveDevice { member } => to_value(self.remove_device(&member)?),
+            Request::RemoveDevice { member, force } => to_value(self.remove_device(&member, force)?),
             Request::ReplaceDevice { member, device, force } => {
                 to_value(self.replace_device(&member, &device, force)?)
             }
@@ -112,7 +106,7 @@ impl Job<'_> {
                 let damaged_paths = report.damaged_files.iter().map(|&file| self.daemon.name(stack, file));
                 to_value(Scrubbed { damaged_paths: damaged_paths.collect(), report })
             }
-            Request::Record => to_value(self.record(file)?),
+            Request::Record => to_value(self.record(output)?),
             Request::Unmounting | Request::ForceUnmount | Request::Unmounted => {
                 bail!("an unmount is not a job")
             }

@@ -20,6 +20,8 @@ const OWNER_CONNECTIONS_MAX: usize = 64;
 /// Other users have their own allowance, so that they cannot lock the owner out.
 const GUEST_CONNECTIONS_MAX: usize = 16;
 const SILENCE_MAX: Duration = Duration::from_secs(30);
+/// Beside a writer that never rests, a request goes ahead with what has arrived by then.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -77,12 +79,21 @@ fn converse(stream: &UnixStream, role: Role, daemon: &Daemon) -> io::Result<()> 
         let outcome = match (authorise(role, &request, file.as_ref()), request) {
             (Err(refusal), _) => Err(refusal),
             (Ok(()), Request::Unmounting) => return super::farewell::see_off(stream, daemon),
-            (Ok(()), request) => {
-                daemon.with_stack(|stack| Job::new(daemon, stack, stream).answer(request, file))
-            }
+            (Ok(()), request) => answer(request, file, stream, daemon),
         };
         reply(stream, outcome)?;
     }
+}
+
+/// Whatever can wait on others comes before the stack is locked, or it would hold up the last checkpoint.
+fn answer(request: Request, file: Option<OwnedFd>, stream: &UnixStream, daemon: &Daemon) -> Result<Value> {
+    // Closing a descriptor waits for its file system, and keeping it would make the mount busy.
+    let (output, subject) = match request {
+        Request::Record => (file, None),
+        _ => (None, file.map(crate::mounts::identify).transpose()?),
+    };
+    let drained = !request.follows_flush() || daemon.backlog.drain(DRAIN_PATIENCE);
+    daemon.with_stack(|stack| Job::new(daemon, stack, stream, subject, drained).answer(request, output))
 }
 
 /// A guest may ask only where one file is, and proves the right to know by having it open for

@@ -146,7 +146,8 @@ fn contents(device: &Arc<FileDevice>, path: &Path) -> Result<Option<String>> {
     if device.size_bytes() < BLOCK_BYTES {
         return Ok((path.metadata()?.len() > 0).then(|| "data".to_owned()));
     }
-    Ok(signature::contents(&**device, path.is_file())?.map(str::to_owned))
+    let image = path.is_file().then(|| std::fs::File::open(path)).transpose()?;
+    Ok(signature::contents(&**device, image.as_ref())?.map(str::to_owned))
 }
 
 /// A loop device takes no lock on its image.

@@ -47,6 +47,17 @@ impl Sighting {
             .iter()
             .any(|(id, path)| *id == self.identity.device && is_same_file(path.as_ref(), &self.path))
     }
+
+    /// Whether it has been copied rather than moved: the member is still at its recorded path too.
+    fn is_copy(&self) -> bool {
+        let Identity { pool, device, .. } = self.identity;
+        let is_original = |found: Identity| found.pool == pool && found.device == device;
+        !self.is_where_recorded()
+            && self
+                .fellows
+                .iter()
+                .any(|(id, path)| *id == device && identify(path.as_ref()).is_some_and(is_original))
+    }
 }
 
 /// The pool and the member that `path` is, if it is one.
@@ -94,7 +105,7 @@ pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> 
         );
     }
 
-    let mut found = Found { pool, sightings: named };
+    let mut found = Found { pool, is_copy: named.iter().any(Sighting::is_copy), sightings: named };
     if search.scan {
         found.search()?;
     }
@@ -143,13 +154,15 @@ fn pool_id(source: &Path) -> Option<PoolId> {
 
 struct Found {
     pool: PoolId,
+    /// A named member is a copy, so whatever is at a recorded path belongs to the original.
+    is_copy: bool,
     sightings: Vec<Sighting>,
 }
 
 impl Found {
     /// Where the named members are at their recorded paths, those of the others come first, and
-    /// not a backup beside them. Where they are not, the neighbours come first: in a copy of a
-    /// pool's folder, the recorded paths lead to the original.
+    /// not a backup beside them. Where they are not, the neighbours come first. A copy has only
+    /// its neighbours: the recorded paths lead to the original.
     fn search(&mut self) -> Result<()> {
         let images = self.sightings.iter().filter(|sighting| sighting.path.is_file());
         let mut folders: Vec<PathBuf> =
@@ -170,8 +183,10 @@ impl Found {
                 let entries = folder.read_dir().into_iter().flatten().flatten().take(NEIGHBOURS_MAX);
                 self.consider(entries.map(|entry| entry.path()).filter(|path| path.is_file()))?;
             }
-            self.consider(recorded)?;
-            self.consider(block_devices())?;
+            if !self.is_copy {
+                self.consider(recorded)?;
+                self.consider(block_devices())?;
+            }
             if self.sightings.len() == before {
                 // A member that a newer Loris has written to must not pass for a missing one.
                 let mut errors = self.wanted().into_values().filter_map(|path| peek(path.as_ref()).err());
@@ -196,6 +211,12 @@ impl Found {
         for sighting in paths.into_iter().filter_map(|path| peek(&path).ok()) {
             let Identity { pool, device, .. } = sighting.identity;
             if pool != self.pool || (known > 0 && !wanted.contains_key(&device)) {
+                continue;
+            }
+            // A copy may lie in the same folder as the original.
+            if self.is_copy
+                && wanted.get(&device).is_some_and(|path| is_same_file(path.as_ref(), &sighting.path))
+            {
                 continue;
             }
             match self.sightings.iter().find(|twin| twin.identity.device == device) {

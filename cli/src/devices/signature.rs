@@ -1,9 +1,18 @@
 //! Recognising what a device holds, before it is overwritten.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
 use loris_interface::{BLOCK_BYTES, Device};
+use loris_stack::Stack;
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
 
 /// How much of each end of a device holds the marks of other systems.
 pub(super) const END_BYTES: u64 = 1 << 20;
+
+/// How many written zeros are read before the user is asked instead.
+const SCAN_BYTES_MAX: u64 = 1 << 30;
 
 const RAID_MEMBER: (&str, &[u8]) = ("a RAID member", b"\xfc\x4e\x2b\xa9");
 
@@ -39,9 +48,9 @@ const SIGNATURES: [(&str, usize, &[u8]); 28] = [
     ("a partition table or boot sector", 0x1fe, b"\x55\xaa"),
 ];
 
-/// What `device` holds, if that is a known format. With `any_data`, a first block that is not
-/// blank counts too: a disk may hold the litter of its past, but a file that does is someone's.
-pub(super) fn contents(device: &dyn Device, any_data: bool) -> std::io::Result<Option<&'static str>> {
+/// What `device` holds, if that is a known format. If it is the regular file `image`, any byte but
+/// zero counts too: a disk may hold the litter of its past, but a file that does is someone's.
+pub(super) fn contents(device: &dyn Device, image: Option<&File>) -> std::io::Result<Option<&'static str>> {
     let size = device.size_bytes() / BLOCK_BYTES * BLOCK_BYTES;
     let mut head = vec![0; size.min(END_BYTES) as usize];
     let mut tail = vec![0; size.min(128 << 10) as usize];
@@ -50,6 +59,26 @@ pub(super) fn contents(device: &dyn Device, any_data: bool) -> std::io::Result<O
     let at_start =
         SIGNATURES.iter().find(|(_, offset, magic)| head.get(*offset..offset + magic.len()) == Some(magic));
     let at_end = tail.chunks(BLOCK_BYTES as usize).any(|block| block.starts_with(RAID_MEMBER.1));
-    let unknown = any_data && head.iter().take(BLOCK_BYTES as usize).any(|&byte| byte != 0);
-    Ok(at_start.map(|found| found.0).or(at_end.then_some(RAID_MEMBER.0)).or(unknown.then_some("data")))
+    match (at_start.map(|found| found.0).or(at_end.then_some(RAID_MEMBER.0)), image) {
+        (None, Some(image)) if !head.starts_with(Stack::BLANK_MARK) => any_data(image),
+        (known, _) => Ok(known),
+    }
+}
+
+/// Reads all of `image` but its holes, up to the first byte that is not zero.
+fn any_data(image: &File) -> std::io::Result<Option<&'static str>> {
+    const STEP_BYTES: usize = 64 << 10;
+    let (mut buffer, zeros, mut offset) = (vec![0; STEP_BYTES], vec![0; STEP_BYTES], 0);
+    for _ in 0..=SCAN_BYTES_MAX / STEP_BYTES as u64 {
+        offset = match rustix::fs::seek(image, SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => return Ok(None),
+            found => found?,
+        };
+        match image.read_at(&mut buffer, offset)? {
+            0 => return Ok(None),
+            length if buffer[..length] != zeros[..length] => return Ok(Some("data")),
+            length => offset += length as u64,
+        }
+    }
+    Ok(Some("over 1 GiB of zeros, and perhaps data after them"))
 }

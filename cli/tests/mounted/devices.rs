@@ -83,3 +83,21 @@ fn named_tiers_lie_between_the_ssd_and_the_hdd_in_the_order_given() {
     pool.remount();
     files.verify(&pool);
 }
+
+#[test]
+fn data_on_a_missing_disk_is_never_given_up_silently() {
+    for line in ["device remove mnt twin.img --force", "device replace mnt twin.img spare.img=64M"] {
+        let devices = "--ssd ssd.img=16M --hdd hdd.img=64M --hdd twin.img=64M --policy hdd-only";
+        let Some(pool) = Pool::formatted_with(&format!("{devices} --redundancy stripe")) else { return };
+        pool.mount("");
+        Batch::write(&pool, "files", 2, 4 * MIB);
+        pool.unmount();
+        fs::remove_file(pool.beside("twin.img")).unwrap();
+        pool.mount("degraded");
+        refuse(&mut pool.outside("device remove mnt twin.img"), &["of 2 files", "--force"]);
+        let output = pool.outside(line).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "{line}: {message}");
+        assert!(message.contains("data was lost") && message.contains("files/1"), "{line}: {message}");
+    }
+}

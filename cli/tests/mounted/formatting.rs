@@ -58,3 +58,14 @@ fn a_file_system_is_recognised_and_leaves_no_mark_when_forced() {
     succeed(&mut pool.outside("format --force --ssd new.img=64M --hdd old.img"));
     assert_eq!(pool.command("blkid", "--probe old.img").output().unwrap().stdout, b"");
 }
+
+#[test]
+fn data_anywhere_in_a_file_is_found_and_zeros_are_not_data() {
+    let Some(pool) = Pool::empty() else { return };
+    let disk = File::create(pool.beside("disk.img")).unwrap();
+    disk.set_len(64 * MIB).and_then(|()| disk.write_all_at(&[0; 200_000], 0)).unwrap();
+    disk.write_all_at(b"x", 40 * MIB + 5).unwrap();
+    refuse(&mut pool.outside("format --ssd new.img=64M --hdd disk.img"), &["holds data", "--force"]);
+    disk.write_all_at(&[0], 40 * MIB + 5).unwrap();
+    succeed(&mut pool.outside("format --ssd new.img=64M --hdd disk.img"));
+}

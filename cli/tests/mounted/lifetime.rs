@@ -32,9 +32,10 @@ fn sigterm_keeps_what_was_written_to_a_file_that_is_still_open() {
     // In this process, the children of other tests would flush the file by closing their copies.
     let mut writer = pool.command("tee", "mnt/open");
     let mut writer = Process(writer.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
+    eventually("it is open", || pool.path("open").exists());
+    refuse(&mut pool.outside("umount mnt"), &["busy"]);
     writer.0.stdin.as_mut().unwrap().write_all(&[7; 3_000_000]).unwrap();
     eventually("it is written", || pool.path("open").metadata().is_ok_and(|found| found.len() == 3_000_000));
-    refuse(&mut pool.outside("umount mnt"), &["busy"]);
     daemon.signal(Signal::TERM);
     assert!(daemon.wait().success() && !pool.is_mounted());
     pool.mount("");
@@ -164,5 +165,28 @@ fn a_mount_that_cannot_start_says_why() {
     if is_root() && has("unshare") && pool.command("unshare", "--mount true").status().unwrap().success() {
         let script = "mount -t tmpfs none /dev; \"$0\" mount --foreground ssd.img mnt";
         refuse(pool.command("unshare", "--mount sh -ec").args([script, LORIS]), &["/dev/fuse", "modprobe"]);
+    }
+}
+
+#[test]
+fn sigterm_keeps_open_files_of_a_detached_mount_or_says_that_it_cannot() {
+    for has_path in [true, false] {
+        let Some(pool) = Pool::formatted("").filter(|_| is_root()) else { return };
+        let mut daemon = pool.mount_in_foreground("");
+        pool.sh("mkdir ../bound; mount --bind . ../bound");
+        let mut writer = pool.command("tee", "bound/open");
+        let mut writer = Process(writer.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
+        writer.0.stdin.as_mut().unwrap().write_all(&[7; 300_000]).unwrap();
+        eventually("it is written", || {
+            pool.path("open").metadata().is_ok_and(|found| found.len() == 300_000)
+        });
+        succeed(&mut pool.command("umount", if has_path { "--lazy bound" } else { "--lazy bound mnt" }));
+        daemon.signal(Signal::TERM);
+        assert_eq!(daemon.wait().success(), has_path);
+        assert_eq!(pool.log().contains("may be lost"), !has_path);
+        if has_path {
+            pool.mount("");
+            assert!(fs::read(pool.path("open")).unwrap() == [7; 300_000]);
+        }
     }
 }

@@ -62,3 +62,17 @@ fn a_stranger_a_blank_and_a_pool_in_use_are_refused() {
     refuse(&mut mount(&pool, "blank.img second"), &["blank.img", "not a member"]);
     refuse(&mut mount(&pool, "absent.img second"), &["absent.img", "No such file"]);
 }
+
+#[test]
+fn a_copy_of_one_member_never_draws_in_the_original() {
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=16M --hdd hdd.img=16M") else { return };
+    pool.sh("cd ..; mkdir backup; cp hdd.img backup; cp hdd.img hdd.old");
+    let original = fs::read(pool.beside("ssd.img")).unwrap();
+    for copy in ["backup/hdd.img", "hdd.old"] {
+        refuse(&mut mount(&pool, &format!("{copy} mnt")), &["degraded"]);
+        succeed(&mut mount(&pool, &format!("-o degraded {copy} mnt")));
+        pool.sh("echo changed >file");
+        pool.unmount();
+        assert!(fs::read(pool.beside("ssd.img")).unwrap() == original, "{copy}");
+    }
+}

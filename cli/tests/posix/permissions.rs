@@ -52,3 +52,16 @@ fn a_shared_directory_hands_down_its_group_and_guards_its_files() {
                   stat -c '%a %g' d/own; nobody rm -f d/roots || nobody mv d/roots d/moved || ls d";
     assert_eq!(pool.sh(&format!("{start} {script}")), "2755 99\nown\nroots\n");
 }
+
+#[test]
+fn a_chown_of_nothing_clears_setuid_only_for_the_owner() {
+    let Some((pool, start)) = shared() else { return };
+    let script = format!(
+        "mkdir -m 777 d; cd d; echo x >f; mkfifo p; touch plain; chmod 6777 f p
+         for name in f p plain; do nobody chown : $name || echo refused; done
+         nobody mv f g; nobody mv g f; sync f; stat -c %a f p
+         chown {NOBODY} f; chmod 6777 f; nobody ln f g; nobody rm g; sync f; stat -c %a f
+         nobody chown : f; stat -c %a f"
+    );
+    assert_eq!(pool.sh(&format!("{start} {script}")), "refused\nrefused\n6777\n6777\n6777\n777\n");
+}

@@ -120,6 +120,22 @@ impl Adapter {
         WriteOptions { keep_times: self.agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE), clear_privileges }
     }
 
+    /// Whether this is a `chown(-1, -1)` that would take the set-id bits off someone else's file,
+    /// which the kernel leaves to this side to refuse.
+    ///
+    /// It differs from the empty change before a write by its ctime, and from the kernel's own
+    /// flush of the times in that the flush always has an mtime. Only regular files are written.
+    pub(super) fn is_foreign_chown(&self, request: &Request, inode: Inode, changes: Changes) -> Result<bool> {
+        if (Changes { ctime: None, ..changes }) != Changes::default() || request.uid() == Some(0) {
+            return Ok(false);
+        }
+        let record = self.naming.record(inode)?;
+        let mut plain = record;
+        plain.clear_setid();
+        let is_chown = changes.ctime.is_some() || record.kind != Kind::File;
+        Ok(is_chown && plain != record && request.uid() != Some(record.uid))
+    }
+
     pub(super) fn set_attributes(&self, inode: Inode, mut changes: Changes) -> Result<Attributes> {
         // Before a write or fallocate that must clear setuid, and for chown(-1, -1), the kernel
         // sends a change of nothing.

@@ -101,7 +101,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -125,6 +125,9 @@ impl Filesystem for Adapter {
         };
         let (mode, atime, mtime) = (mode.map(|mode| mode as u16), atime.map(time), mtime.map(time));
         let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, clear_privileges };
+        if or_reply!(reply, self.serve(|_| self.is_foreign_chown(request, Inode(inode.0), changes))) {
+            return reply.error(fuser::Errno::EPERM);
+        }
         let attributes = or_reply!(reply, self.serve(|_| self.set_attributes(Inode(inode.0), changes)));
         reply.attr(&TIMEOUT, &convert::attr(&attributes));
     }

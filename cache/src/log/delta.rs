@@ -33,6 +33,10 @@ pub(crate) enum Change<'a> {
 }
 
 impl Change<'_> {
+    pub(super) fn frees_room(&self) -> bool {
+        matches!(self, Self::Resized { shrunk: true, .. } | Self::Punched(..))
+    }
+
     /// Whether other files may rest on it, whatever its transaction announced.
     pub(crate) fn entangles(&self) -> bool {
         match self {

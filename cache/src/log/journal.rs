@@ -31,6 +31,8 @@ pub(crate) struct Journal {
     entangled: BTreeSet<FileId>,
     /// The files that a sync waits for.
     wanted: BTreeSet<FileId>,
+    /// The files whose contents a record since the last cut has carried.
+    contents_logged: BTreeSet<FileId>,
     in_flight: Option<InFlight>,
     /// Some change has no delta, so nothing can be logged before the next checkpoint.
     incomplete: bool,
@@ -48,6 +50,7 @@ impl Journal {
             deltas: BTreeMap::new(),
             entangled: BTreeSet::new(),
             wanted: BTreeSet::new(),
+            contents_logged: BTreeSet::new(),
             in_flight: None,
             incomplete: false,
             logged: false,
@@ -66,6 +69,8 @@ impl Journal {
         if self.incomplete {
             return;
         }
+        // Later records may spend the room that this frees, so replay must free it too.
+        let alone = alone && !(change.frees_room() && self.contents_logged.contains(&file));
         self.edit(file, |delta| delta.apply(file, change, alone));
         if self.memory_bytes > self.memory_bytes_max {
             self.give_up();
@@ -139,7 +144,10 @@ impl Journal {
             delta.entangle();
             std::mem::take(delta)
         };
-        let deltas = files.iter().map(|&file| (file, self.edit(file, |delta| take(file, delta)))).collect();
+        let deltas: Vec<_> =
+            files.iter().map(|&file| (file, self.edit(file, |delta| take(file, delta)))).collect();
+        self.contents_logged
+            .extend(deltas.iter().filter(|(_, delta)| delta.contents.is_some()).map(|(file, _)| file));
         (self.in_flight, self.logged) = (Some(InFlight::Files(files)), true);
         deltas
     }

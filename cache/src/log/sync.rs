@@ -90,10 +90,17 @@ impl Cache {
                 record.push(file, &Entry::Attribute(key, value))?;
             }
         }
-        for (file, delta) in deltas {
-            if let Some(contents) = &delta.contents {
-                self.encode_contents(&mut record, *file, contents)?;
+        let changed = || deltas.iter().filter_map(|(file, delta)| Some((*file, delta.contents.as_ref()?)));
+        // What frees room comes before all that takes it.
+        for (file, contents) in changed() {
+            let size = self.load(&self.table.slot(file)).ok()?.0.size;
+            let sizes = contents.lowest_size.map(Entry::Truncate).into_iter().chain([Entry::Resize(size)]);
+            for entry in sizes.chain(contents.punched.iter().map(Entry::Punch)) {
+                record.push(file, &entry)?;
             }
+        }
+        for (file, contents) in changed() {
+            self.encode_contents(&mut record, file, contents)?;
         }
         Some(record)
     }
@@ -106,10 +113,7 @@ impl Cache {
         if contents.inexpressible || written_bytes > bytes_max {
             return None;
         }
-        let cuts = contents.lowest_size.map(Entry::Truncate).into_iter();
-        let entries =
-            cuts.chain([Entry::Resize(state.size)]).chain(contents.punched.iter().map(Entry::Punch));
-        for entry in entries.chain(contents.preallocated.iter().map(Entry::Preallocate)) {
+        for entry in contents.preallocated.iter().map(Entry::Preallocate) {
             record.push(file, &entry)?;
         }
         for range in contents.written.iter() {

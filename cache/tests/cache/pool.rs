@@ -102,6 +102,25 @@ fn a_pool_fills_and_empties_again_and_again_without_losing_an_accepted_byte() {
 }
 
 #[test]
+fn replay_frees_the_room_that_later_records_were_given() {
+    let (cache, devices) = format("ssd-only", 64 * MIB);
+    let files: Vec<_> = (0..40).map(|_| create(&cache).unwrap()).collect();
+    let (hog, piece) = (create(&cache).unwrap(), [7; 256 << 10]);
+    let pieces =
+        (0..).take_while(|nth| cache.write(hog, nth * piece.len() as u64, &piece).is_ok()).count() as u64;
+    cache.truncate(hog, (pieces - 4) * piece.len() as u64).unwrap();
+    cache.sync_all().unwrap();
+    for &file in files.iter().rev() {
+        // Each byte takes a block, and next to nothing in the log.
+        (0..48).for_each(|block| cache.write(file, block * 4 * KIB, b"x").unwrap());
+        cache.sync(file).unwrap();
+        cache.truncate(file, 0).unwrap();
+    }
+    let recovered = recover(&devices);
+    assert!(files[1..].iter().all(|&file| recovered.stat(file).unwrap().size == 0));
+}
+
+#[test]
 fn removals_rewrite_any_number_of_directory_pages_in_a_full_pool() {
     const PAGES: u64 = 600;
     let (cache, devices) = format("cold-dst", 16 * MIB);

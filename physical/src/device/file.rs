@@ -188,7 +188,7 @@ impl Device for FileDevice {
         self.back(&range);
         let mut buffer = queue.copy(data);
         let outcome = queue.in_turn(range, || match alone {
-            true => handle.write_through(offset, buffer.slice(data.len())),
+            true => queue.durably(|| handle.write_through(offset, buffer.slice(data.len()))),
             false => handle.write(offset, buffer.slice(data.len())),
         });
         queue.recycle(buffer);

@@ -72,6 +72,9 @@ pub(super) struct Queue {
     state: Mutex<State>,
     /// The length of the queue, so that reads pass an empty one without its lock.
     unfinished: AtomicUsize,
+    /// The kernel tells only one of two flushes that a write was lost, so each must have recorded
+    /// its outcome before the next can succeed.
+    flushing: Mutex<()>,
     submitted: Condvar,
     finished: Condvar,
 }
@@ -145,10 +148,15 @@ impl Queue {
         self.finished
             .wait_while(&mut state, |state| state.requests.front().is_some_and(|first| first.ticket < below));
         state.check()?;
-        let outcome = MutexGuard::unlocked(&mut state, || handle.flush());
-        state.record(outcome);
+        MutexGuard::unlocked(&mut state, || self.durably(|| handle.flush()))?;
         state.flushed_below = state.flushed_below.max(below);
         state.check()
+    }
+
+    /// Runs a call that flushes, alone, and records its outcome.
+    pub(super) fn durably(&self, call: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let _flushing = self.flushing.lock();
+        self.record(call())
     }
 
     /// Remembers `outcome` if it is a failure, and returns the first failure so far.

@@ -73,11 +73,12 @@ impl Physical {
         if self.disk.check_running().is_err() {
             return Ok(Progress::Idle);
         }
-        if self.has_graves.load(Relaxed) && self.open_graves()? == Progress::Worked {
-            return Ok(Progress::Worked);
-        }
-        if self.disk.kind != DeviceKind::Ssd || !self.activity.lock().is_discard_due(self.clock.now()) {
-            return Ok(Progress::Idle);
+        // A grave that cannot be read now is tried again, and holds up no discard meanwhile.
+        let reaped = if self.has_graves.load(Relaxed) { self.open_graves() } else { Ok(Progress::Idle) };
+        let discards =
+            self.disk.kind == DeviceKind::Ssd && self.activity.lock().is_discard_due(self.clock.now());
+        if matches!(reaped, Ok(Progress::Worked)) || !discards {
+            return reaped;
         }
         let mut space = self.space.lock();
         space.discard_some()?;

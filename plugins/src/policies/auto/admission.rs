@@ -15,6 +15,8 @@ use crate::parts::{Key, Plan};
 
 /// A unit must be worth this many times what it displaces, so that noise in the forecast moves nothing.
 const MARGIN: f64 = 1.3;
+/// A file up to this size that is wholly on the fastest tier goes down in one piece.
+const UNSPLIT_BYTES_MAX: u64 = 256 << 10;
 /// A file that grows past this in long writes is a stream, and worth waking a disk for.
 const STREAM_BYTES: u64 = 16 << 20;
 
@@ -49,7 +51,9 @@ impl Auto {
         let is_stream = record.shape == Shape::Long && write.file.size >= STREAM_BYTES;
 
         // What would be the next to go down may as well go there now, if the disk is turning anyway.
-        let may_pass = is_stream || self.is_awake(pool);
+        // Not the tail of a short file, though, which would then lie on the disk in two pieces.
+        let is_tail = write.file.tiers() == FAST.into() && write.file.size <= UNSPLIT_BYTES_MAX;
+        let may_pass = is_stream || (self.is_awake(pool) && !is_tail);
         let value = history.value(&record);
         let wants =
             |&tier: &Tier| !may_pass || value >= self.prices[tier.index()].get(pool.tier(tier)) * MARGIN;

@@ -14,7 +14,7 @@ const SAMPLE: usize = 24;
 /// While the disk sleeps, a dirty unit counts as this many times its value.
 const SLEEPING_BIAS: f64 = 4.0;
 /// The most of the fastest tier to keep free for writes.
-const HEADROOM: f64 = 0.04;
+const HEADROOM: f64 = 0.015;
 /// It keeps free about what was written in this many seconds: freed room comes back only with a checkpoint.
 const INFLOW_SECONDS: f64 = 5.0;
 /// Dirty data goes down in batches of this part of a tier, within these bounds.

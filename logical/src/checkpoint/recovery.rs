@@ -78,16 +78,19 @@ fn choose(found: &[Found]) -> Option<Label> {
         found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label).collect();
     labels.sort_by_key(|label| Reverse((label.epoch, label.number, label.tag)));
     let newest = *labels.first()?;
-    let lacking = mismatches(newest, found);
+    // A device that the newest has gone on without may well lack the one before it too.
+    let counted_on = |device: &DeviceId| newest.entry(*device).is_none_or(|entry| entry.trust.is_none());
+    let lacking = |label: &Label| mismatches(label, found).into_iter().filter(counted_on).collect::<Vec<_>>();
     let has = |found: &Found, label: &Label| {
         label.entry(found.device()).and_then(|entry| found.checkpoint(entry)).is_some()
     };
     let within_reach = |label: &&Label| {
         let kept = label.tag == newest.parent_tag
             || found.iter().all(|found| !has(found, newest) || has(found, label));
-        kept && mismatches(label, found).iter().all(|device| lacking.contains(device))
+        kept && lacking(label).iter().all(|device| lacking(newest).contains(device))
     };
-    labels.into_iter().filter(within_reach).min_by_key(|label| mismatches(label, found).len()).cloned()
+    let misfit = |label: &&Label| (lacking(label).len(), mismatches(label, found).len());
+    labels.into_iter().filter(within_reach).min_by_key(misfit).cloned()
 }
 
 fn refuse_mixtures(found: &[Found]) -> Result<(), PoolError> {

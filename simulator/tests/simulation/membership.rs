@@ -177,3 +177,27 @@ fn members_are_known_whatever_their_names_and_order() {
         assert_eq!(unreadable_blocks(&open_without(&rack, &[]).unwrap()), 0);
     }
 }
+
+/// The first cut leaves a checkpoint on some devices only. The second falls in a mount that lacks
+/// one device, and so cannot know how far that checkpoint came.
+#[test]
+fn a_pool_opens_whole_after_a_cut_in_a_degraded_recovery_from_another_cut() {
+    let simulation = with_samples(setup_with("hdd-only", "mirror", 1, 3));
+    simulation.stack().naming().unlink(loris_naming::Inode::ROOT, b"large").unwrap();
+    simulation.rack().record(Cuts::Everywhere);
+    simulation.stack().sync().unwrap();
+    let mut opened = 0;
+    for first in simulation.rack().take_cuts().iter().step_by(3) {
+        for absent in ["ssd0", "hdd2"] {
+            let rack = first.restore_flushed(0);
+            rack.record(Cuts::Everywhere);
+            open_without(&rack, &[absent]).unwrap();
+            for second in rack.take_cuts().iter().step_by(4) {
+                let stack = open_without(&second.restore_flushed(0), &[]).unwrap();
+                assert_eq!(SAMPLES[1].unreadable_blocks(&stack), 0);
+                opened += 1;
+            }
+        }
+    }
+    assert!(opened > 50, "{opened}");
+}

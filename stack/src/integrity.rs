@@ -51,7 +51,8 @@ impl Stack {
         Ok(stack.problems())
     }
 
-    /// [`Self::check`] for a pool that is open, and that nothing else uses meanwhile.
+    /// [`Self::check`] for a pool that is open, and that nothing else uses meanwhile. Blocks that
+    /// were mended from their twins since it was opened are reported too.
     pub fn verify(&self) -> Result<Vec<Problem>> {
         self.sync()?;
         Ok(self.problems())

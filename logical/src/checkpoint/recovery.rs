@@ -196,8 +196,8 @@ pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Re
     refuse_mixtures(&found)?;
     let label = choose(&found).ok_or(PoolError::NoCheckpoint)?;
     for device in found.iter_mut().filter(|device| device.checkpoints.is_empty()) {
-        // It was being added when the power failed, and the pool has since been mounted without it.
-        if label.entry(device.device()).is_some_and(|entry| entry.trust.is_some()) {
+        // It was being added when the power failed, and a mount has since been tried without it.
+        if label.entry(device.device()).is_some() {
             let blank = device.module.checkpoints().first();
             device.checkpoints.extend(blank.map(|blank| (blank.clone(), Label::default())));
         }

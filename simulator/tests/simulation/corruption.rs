@@ -69,7 +69,11 @@ fn any_one_block_of_metadata_can_be_lost() {
                 open_without(&rack, absent).unwrap_or_else(|error| panic!("{name} at {offset}: {error}"));
             assert_eq!(unreadable_blocks(&stack), 0, "{name} at {offset}");
             stack.scrub(None, &mut unwatched).unwrap();
-            assert_eq!(stack.verify().unwrap(), [], "{name} at {offset}");
+            stack.close().unwrap();
+            let mut options = options();
+            options.degraded = !absent.is_empty();
+            let problems = loris_stack::Stack::check(devices_without(&rack, absent), &options).unwrap();
+            assert_eq!(problems, [], "{name} at {offset}");
             tried += 1;
         }
     }

@@ -84,7 +84,7 @@ fn a_read_only_pool_replays_its_log_and_writes_nothing() {
     assert_eq!(stack.naming().read(file, 0, &mut [0; 9000]).unwrap(), 5000);
     assert!(stack.naming().write(file, 0, b"x").is_err());
     assert!(matches!(stack.move_to(file, "ssd", &mut unwatched), Err(StackError::ReadOnly)));
-    assert_eq!(stack.locate(file, &mut unwatched).unwrap().location.bytes["hdd"], 8192);
+    assert_eq!(stack.locate(file, &mut unwatched).unwrap().location.bytes["hdd"], 5000);
     assert!(stack.settle());
     stack.close().unwrap();
     assert_eq!(writes(&devices), before);

@@ -45,7 +45,7 @@ fn without_the_ssd_its_files_are_listed_and_give_eio_and_the_rest_is_whole() {
 
     stack.naming().unlink(Inode::ROOT, ON_SSD.path.as_bytes()).unwrap();
     stack.close().unwrap();
-    assert_eq!(lost_paths(&open_without(&rack, &["ssd0"]).unwrap()), [PathBuf::new(); 0]);
+    assert_eq!(lost_paths(&open_without(&rack, &["ssd0"]).unwrap()), Vec::<PathBuf>::new());
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn losing_an_ssd_of_cached_copies_loses_no_data() {
     simulation.run([Command::Kill("ssd0".into()), Command::DropCache, Command::Compare]).unwrap();
     simulation.run([Operation::write("medium", 0, 9000, 10), Operation::Fsync("medium".into())]).unwrap();
     simulation.run([Command::Crash, Command::Compare]).unwrap();
-    assert_eq!(lost_paths(simulation.stack()), [PathBuf::new(); 0]);
+    assert_eq!(lost_paths(simulation.stack()), Vec::<PathBuf>::new());
 }
 
 #[test]

@@ -160,4 +160,10 @@ pub(super) fn tune(number: MountNumber) {
             tracing::debug!("cannot set {name}: {error}");
         }
     }
+    // `syncfs` stops queueing dirty pages once the connection counts as congested, and leaves the
+    // rest for later. How many requests run at once is limited apart from this.
+    let threshold = super::fusectl::open(number, "congestion_threshold", rustix::fs::OFlags::WRONLY);
+    if threshold.is_none_or(|file| rustix::io::write(file, b"65535").is_err()) {
+        tracing::debug!("cannot set congestion_threshold");
+    }
 }

@@ -15,6 +15,7 @@ mod formatting;
 mod lifetime;
 mod members;
 mod policies;
+mod readme;
 mod steering;
 mod users;
 mod volumes;

@@ -90,10 +90,14 @@ fn after_one_waking_the_disk_sleeps_through_a_long_trickle_of_writes() {
 #[test]
 fn a_mount_alone_does_not_wake_the_disk() {
     let mut host = full("auto");
-    host.remount("auto");
+    host.pool.tiers[SSD.index()].capacity_bytes -= 20 * FILE;
     host.proposed.clear();
+    host.remount("auto");
     host.wait(100);
     assert_eq!(host.proposed, []);
+    host.read(1);
+    host.wait(1);
+    assert_eq!(host.pool.tier(SSD).excess_bytes(), 0);
 }
 
 #[test]

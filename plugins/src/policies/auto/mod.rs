@@ -67,6 +67,9 @@ struct Auto {
     inflow: Inflow,
     prices: [Price; TIERS_MAX],
     used_at: Duration,
+    /// What the fastest tier held at the first tick.
+    untouched_bytes: Option<u64>,
+    has_served: bool,
     awake_until: Duration,
     /// When the slowest tier last served a read.
     missed_at: Option<Duration>,
@@ -86,6 +89,8 @@ impl Auto {
             prices: Default::default(),
             inflow: Inflow::default(),
             used_at: Duration::ZERO,
+            untouched_bytes: None,
+            has_served: false,
             awake_until: Duration::ZERO,
             missed_at: None,
             cleaning_from: None,
@@ -157,7 +162,7 @@ impl Policy for Auto {
         if access.parts.is_empty() {
             return;
         }
-        self.used_at = pool.now;
+        (self.used_at, self.has_served) = (pool.now, true);
         // Short writes that were let through to a waking disk must not keep it awake in turn.
         let is_on_disk = access.parts.iter().any(|(_, tiers)| tiers.fastest() == Some(pool.slowest()));
         let bytes = access.range.end - access.range.start;
@@ -236,6 +241,12 @@ impl Policy for Auto {
 
     fn tick(&mut self, pool: &PoolView, proposals: &mut Proposals) {
         self.look_at(pool);
+        // An SSD that was left over its capacity troubles nobody until requests come, or metadata grows.
+        let used_bytes = pool.tier(FAST).used_bytes;
+        let untouched_bytes = *self.untouched_bytes.get_or_insert(used_bytes);
+        if !self.has_served && used_bytes <= untouched_bytes + eviction::batch_bytes(FAST, pool) {
+            return;
+        }
         let mut plan = self.planner.plan(pool);
         for tier in (0..pool.slowest().0).rev().map(Tier) {
             self.make_room(tier, 0, f64::INFINITY, pool, &mut plan);

@@ -116,7 +116,12 @@ fn refuse_divergence(label: &Label, found: &[Found]) -> Result<(), PoolError> {
             own.entry(other.device()).is_some_and(|entry| entry.trust.is_some())
                 && label.entry(other.device()).is_some_and(|entry| entry.trust.is_none())
         };
-        if let Some(other) = found.iter().find(shunned).filter(|_| own.epoch > trust.epoch) {
+        // A device that both count on has had one history, so the other label was never committed.
+        let shared = |entry: &MemberEntry| {
+            entry.trust.is_none() && own.entry(entry.device).is_some_and(|own| own.trust.is_none())
+        };
+        let apart = own.epoch > trust.epoch && !label.members.iter().any(shared);
+        if let Some(other) = found.iter().find(shunned).filter(|_| apart) {
             return Err(PoolError::Diverged { device: device.name(), other: other.name() });
         }
     }

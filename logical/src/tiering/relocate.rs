@@ -350,12 +350,20 @@ impl Pool {
         let bytes = &bytes[..byte_count(&task.span.blocks) as usize];
         let before = edit.record.clone();
         let fastest = before.tiers(span.holding.current()).fastest();
-        edit.carry_out(&task, request.reason, |edit, layout| {
+        let outcome = edit.carry_out(&task, request.reason, |edit, layout| {
             let slot = edit.write_copy(layout, first, bytes)?;
             step.copied_bytes += bytes.len() as u64;
             self.tiering.queue.count_copy(Some(layout.tier) < fastest, bytes.len() as u64);
             Ok(slot)
-        })?;
+        });
+        let has_left =
+            |&id: &MemberId| edit.io.members.by_id(id).is_some_and(|member| member.online().is_none());
+        if outcome.is_err() && edit.excluded.iter().any(has_left) {
+            // The next step plans without the device that has just failed.
+            step.next = Some(first);
+            return self.check_running();
+        }
+        outcome?;
         step.next = Some(task.span.blocks.end);
         edit.take_relatives_along(&task, bytes, &before, request.reason)
     }

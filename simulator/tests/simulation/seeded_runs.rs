@@ -84,6 +84,16 @@ fn failing_reads_writes_and_flushes_lose_nothing_that_was_promised() {
 }
 
 #[test]
+fn an_abandoned_readmission_is_not_taken_for_a_life_apart() {
+    assert!(run([Plan::new("ssd-only", Mix::Faults, 159)]).cuts > 0);
+}
+
+#[test]
+fn a_move_goes_on_when_its_target_turns_out_to_be_dead() {
+    assert!(run([Plan::new("hystor", Mix::Failures, 262)]).cuts > 0);
+}
+
+#[test]
 fn a_seed_replays_to_the_same_bytes_however_often_it_is_cut() {
     let images = |cut_one_in| {
         let (mut plan, mut images) = (Plan::new(DEFAULT_POLICY, Mix::Volumes, 7), Vec::new());

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use loris_interface::{
-    Clock, Error, FileNumber, FileType, Hint, Intent, NewFile, Progress, Space, Transactions, VolumeId,
+    Clock, Error, FileNumber, FileType, Hint, Intent, NewFile, Space, Transactions, VolumeId,
 };
 use parking_lot::{Mutex, RwLock};
 
@@ -17,9 +17,6 @@ use crate::transaction::Transaction;
 use crate::tree::Tree;
 use crate::volumes::VolumeTable;
 use crate::{Attributes, Caller, Inode, Kind, NamingError, Result};
-
-/// How much of the sweep for orphans is done before a pool is handed out. Steps do the rest.
-const OPENING_STEPS_MAX: usize = 64;
 
 /// When reading a file updates its access time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -86,11 +83,7 @@ impl Naming {
             naming.volumes.write().insert(volume, attachment);
             naming.sweep_later(volume);
         }
-        for _ in 0..OPENING_STEPS_MAX {
-            if naming.step() == Progress::Idle {
-                break;
-            }
-        }
+        naming.sweep_briefly();
         Ok(naming)
     }
 

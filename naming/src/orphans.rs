@@ -5,6 +5,7 @@ use loris_interface::{FileNumber, Intent, Progress, VolumeId};
 use crate::{Attributes, Inode, Naming, NamingError, Result};
 
 const ORPHANS_PER_STEP: usize = 16;
+const BRIEF_SWEEP_STEPS: usize = 64;
 
 impl Naming {
     /// Opens a file: it outlives its last name until it is released. No other call needs a hold.
@@ -25,9 +26,15 @@ impl Naming {
         }
     }
 
-    /// Gives up every hold, as at the end of a mount.
+    /// Gives up every hold, as at the end of a mount, and frees orphans that no step has got to.
     pub fn release_all(&self) {
         self.holds.clear().into_iter().for_each(|inode| self.free(inode));
+        self.sweep_briefly();
+    }
+
+    /// As much of the sweep as is done while a mount or an unmount waits.
+    pub(crate) fn sweep_briefly(&self) {
+        (0..BRIEF_SWEEP_STEPS).take_while(|_| self.step() == Progress::Worked).for_each(drop);
     }
 
     /// Frees a few of the orphans that a crash left, or that a clone inherited.

@@ -190,6 +190,7 @@ impl Pool {
         }
         if recovered.forked {
             pool.flags.epoch.fetch_add(1, SeqCst);
+            pool.commit_absences()?;
             pool.flags.members_changed.store(true, SeqCst);
             pool.touch();
             pool.cut_checkpoint(true)?;

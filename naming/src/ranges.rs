@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use loris_interface::{BLOCK_BYTES, Intent};
+use loris_interface::{BLOCK_BYTES, Error, Intent};
 
 use crate::data::span;
 use crate::record::Record;
@@ -73,8 +73,11 @@ impl Naming {
         }
         self.note_change(&mut transaction, inode, &mut record, options)?;
         drop(transaction);
-        // Punching gave the room back.
-        if reserves && punches { reserve() } else { Ok(()) }
+        // Punching gave the room back. The contents have changed, so the call can no longer be refused.
+        match (reserves && punches).then(reserve) {
+            None | Some(Err(NamingError::Storage(Error::NoSpace | Error::Quota(_)))) => Ok(()),
+            Some(outcome) => outcome,
+        }
     }
 
     /// `SEEK_DATA`: the first byte from `offset` on that is not in a hole.

@@ -371,6 +371,24 @@ impl Pool {
         if self.checkpoint_urgency() != Urgency::Clean {
             return Ok(());
         }
+        self.commit_again(cut)
+    }
+
+    /// Records that the pool goes on without some devices, before any block is written.
+    ///
+    /// One of them may lack the checkpoint that was opened. Until this is recorded, its return
+    /// would roll the others back to the checkpoint before, whose blocks must therefore be intact.
+    pub(crate) fn commit_absences(&self) -> Result<()> {
+        let label = self.checkpoints.lock().label.clone();
+        let members = self.members();
+        let took_part =
+            members.online().filter(|(member, _)| member.standing.read().committed.tag == label.tag);
+        let participants = took_part.map(|(member, _)| member.clone()).collect();
+        self.commit_again(&mut Cut { label, participants, departed: Vec::new(), closing: false, failures: 0 })
+    }
+
+    /// Follows a checkpoint with another that differs only in its label.
+    fn commit_again(&self, cut: &mut Cut) -> Result<()> {
         cut.label.parent_tag = cut.label.tag;
         cut.label.tag = self.checkpoints.lock().random.random();
         self.prepare(cut);

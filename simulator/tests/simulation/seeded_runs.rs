@@ -94,6 +94,18 @@ fn a_move_goes_on_when_its_target_turns_out_to_be_dead() {
 }
 
 #[test]
+fn a_degraded_mount_that_is_cut_leaves_the_checkpoint_before_intact() {
+    let mut plan = Plan::new("cache-interval", Mix::Devices, 733);
+    plan.steps = 20;
+    assert!(run([plan]).cuts_in_recovery > 0);
+}
+
+#[test]
+fn zeroing_a_range_in_a_full_pool_is_not_refused_once_it_is_done() {
+    assert!(run([Plan::new("pass", Mix::Full, 626)]).out_of_space > 0);
+}
+
+#[test]
 fn a_seed_replays_to_the_same_bytes_however_often_it_is_cut() {
     let images = |cut_one_in| {
         let (mut plan, mut images) = (Plan::new(DEFAULT_POLICY, Mix::Volumes, 7), Vec::new());

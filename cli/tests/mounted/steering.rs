@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 
 use crate::disks::Batch;
-use crate::fixture::{MIB, Pool, Process, eventually, is_root, refuse, succeed};
+use crate::fixture::{MIB, Pool, Process, eventually, refuse, succeed};
 
 #[test]
 fn a_move_takes_a_whole_tree_and_where_shows_it() {
@@ -27,10 +27,6 @@ fn a_move_takes_a_whole_tree_and_where_shows_it() {
 
 #[test]
 fn pages_that_the_kernel_still_holds_are_counted_and_moved() {
-    // Others can reach the kernel's control files only where the system has mounted them.
-    if !is_root() {
-        return;
-    }
     let Some(pool) = Pool::mounted("ssd-only") else { return };
     fs::create_dir(pool.path("dir")).unwrap();
     let mut writer = pool.command("tee", "mnt/dir/open");

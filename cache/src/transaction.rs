@@ -125,7 +125,9 @@ impl Cache {
         if file_type == FileType::Metadata {
             return self.begin_add(file.volume, length(&blocks));
         }
-        self.fetch_margins(&slot, &range)?;
+        // A file that takes no writes says so, whatever else is wrong with it.
+        let refusal = |error| self.store.check_writable(file.volume).err().unwrap_or(error);
+        self.fetch_margins(&slot, &range).map_err(refusal)?;
         self.with_room(|| {
             let transaction = self.enter(file.volume, Some(file))?;
             let (mut state, _) = self.load(&slot)?;

@@ -18,9 +18,9 @@ pub use search::{check, get, scan};
 /// The size of a page.
 pub const PAGE_BYTES: usize = 4096;
 /// The longest key.
-pub const KEY_BYTES_MAX: usize = 320;
+const KEY_BYTES_MAX: usize = 320;
 /// The most that a key and its value take together.
-pub const ENTRY_BYTES_MAX: usize = 1340;
+const ENTRY_BYTES_MAX: usize = 1340;
 
 /// The contents of a page. All zeros, as page 0, is an empty map.
 pub type Page = [u8; PAGE_BYTES];

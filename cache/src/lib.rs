@@ -36,6 +36,7 @@ mod cache;
 mod checkpoint;
 mod files;
 #[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
 pub mod fuzzing;
 mod holes;
 mod log;

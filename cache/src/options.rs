@@ -7,7 +7,7 @@ const MEBIBYTE: u64 = 1 << 20;
 #[non_exhaustive]
 pub struct CacheOptions {
     /// The memory for contents, per-file state and changes that wait for the intent log. Less than
-    /// [`Self::CAPACITY_BYTES_MIN`] counts as that. Requests in progress come on top.
+    /// 1 MiB counts as that. Requests in progress come on top.
     pub capacity_bytes: u64,
     /// Reads and writes of data files go straight to the store, as a block trace needs.
     pub bypass_data: bool,
@@ -18,7 +18,7 @@ pub struct CacheOptions {
 
 impl CacheOptions {
     /// The smallest cache.
-    pub const CAPACITY_BYTES_MIN: u64 = MEBIBYTE;
+    const CAPACITY_BYTES_MIN: u64 = MEBIBYTE;
 
     /// A cache of `capacity_bytes`.
     pub fn new(capacity_bytes: u64) -> Self {

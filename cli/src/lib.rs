@@ -74,6 +74,7 @@ fn random() -> u64 {
 
 /// Entry points for `cargo fuzz`.
 #[cfg(feature = "fuzzing")]
+#[doc(hidden)]
 pub mod fuzzing {
     use crate::control::frame::{REQUEST_BYTES_MAX, decode};
     use crate::control::{PoolReport, Reply, Request};

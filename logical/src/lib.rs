@@ -29,6 +29,7 @@ mod data;
 mod error;
 mod files;
 #[cfg(feature = "fuzzing")]
+#[doc(hidden)]
 pub mod fuzzing;
 mod index;
 mod members;

@@ -9,9 +9,9 @@ use crate::transaction::Transaction;
 use crate::{Attributes, Inode, Kind, Naming, NamingError, Result, xattr};
 
 /// The most names that a file has, and so the most directories in a directory, plus two.
-pub const LINKS_MAX: u32 = i32::MAX as u32;
+pub(crate) const LINKS_MAX: u32 = i32::MAX as u32;
 /// The longest target of a symbolic link.
-pub const TARGET_BYTES_MAX: usize = 4095;
+pub(crate) const TARGET_BYTES_MAX: usize = 4095;
 
 /// Who makes a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -9,7 +9,7 @@ use crate::transaction::Transaction;
 use crate::{Changes, Inode, Naming, NamingError, Result};
 
 /// The longest write that a crash keeps whole or not at all. A longer one is made in such parts.
-pub const WRITE_BYTES_MAX: usize = 1 << 20;
+pub(crate) const WRITE_BYTES_MAX: usize = 1 << 20;
 
 /// What a change of contents does besides. By default, what it does for the superuser.
 #[derive(Clone, Copy, Debug, Default)]

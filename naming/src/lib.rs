@@ -33,6 +33,7 @@ mod error;
 #[cfg(feature = "fuse")]
 pub mod fuse;
 #[cfg(feature = "fuzzing")]
+#[doc(hidden)]
 pub mod fuzzing;
 mod holds;
 mod inode;
@@ -52,8 +53,10 @@ mod volumes;
 mod xattr;
 
 pub use check::FileList;
-pub use create::{Caller, LINKS_MAX, TARGET_BYTES_MAX};
-pub use data::{WRITE_BYTES_MAX, WriteOptions};
+pub use create::Caller;
+use create::{LINKS_MAX, TARGET_BYTES_MAX};
+use data::WRITE_BYTES_MAX;
+pub use data::WriteOptions;
 pub use directory::{Entry, NAME_BYTES_MAX};
 pub use error::{NamingError, Result};
 pub use inode::{Attributes, Inode, Kind};

@@ -37,7 +37,7 @@ impl Naming {
     }
 
     /// [`Self::fallocate`], with options.
-    pub fn fallocate_with(
+    pub(crate) fn fallocate_with(
         &self,
         inode: Inode,
         offset: u64,
@@ -106,7 +106,7 @@ impl Naming {
     }
 
     /// [`Self::copy_range`], with options.
-    pub fn copy_range_with(
+    pub(crate) fn copy_range_with(
         &self,
         (source, from): (Inode, u64),
         (target, to): (Inode, u64),

@@ -31,6 +31,7 @@ mod device;
 mod disk;
 mod error;
 #[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
 pub mod fuzzing;
 mod items;
 mod layout;

@@ -1,7 +1,7 @@
 //! Faulty devices and a reference model that put Loris and its plugins to the test.
 //!
-//! The author of a policy needs only [`conform`]. Below that, a [`Plan`] is one seeded run, and a
-//! [`Simulation`] takes [`Command`]s one at a time.
+//! The author of a policy needs only [`conform`]. Inside, a `Plan` is one seeded run, and a
+//! `Simulation` takes `Command`s one at a time.
 //!
 //! | Module                  | Job                                                             |
 //! |-------------------------|-----------------------------------------------------------------|
@@ -31,11 +31,16 @@ mod simulation;
 mod spy;
 mod workload;
 
-pub use command::Command;
-pub use hardware::{Cut, Cuts, Fault, Image, Rack, SimulatedDevice};
 pub use kit::{Conformance, Nonconformance, conform};
-pub use operation::Operation;
-pub use plan::{Failure, Plan};
-pub use setup::{Setup, Wrapper};
-pub use simulation::{Outcome, Simulation, Tally};
-pub use workload::Mix;
+pub use simulation::Tally;
+// For this crate's own tests and examples. These may change in any release.
+#[doc(hidden)]
+pub use {
+    command::Command,
+    hardware::{Cut, Cuts, Fault, Image, Rack, SimulatedDevice},
+    operation::Operation,
+    plan::{Failure, Plan},
+    setup::{Setup, Wrapper},
+    simulation::{Outcome, Simulation},
+    workload::Mix,
+};

@@ -60,7 +60,7 @@ impl Stack {
     }
 
     /// Whether it was opened with [`Options::read_only`].
-    pub fn is_read_only(&self) -> bool {
+    pub(crate) fn is_read_only(&self) -> bool {
         self.options.read_only
     }
 

@@ -38,8 +38,6 @@ pub use extents::Extents;
 pub use format::Format;
 pub use mapping::Mapping;
 pub use recorded::Recorder;
-pub use request::{
-    ADDRESS_BYTES_MAX, DISKS_MAX, FILES_MAX, LINE_BYTES_MAX, Operation, REQUEST_BYTES_MAX, Request,
-};
+pub use request::{ADDRESS_BYTES_MAX, FILES_MAX, Operation, REQUEST_BYTES_MAX, Request};
 pub use summary::Summary;
 pub use trace::Trace;

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 /// The longest line of a text trace.
-pub const LINE_BYTES_MAX: usize = 4096;
+pub(crate) const LINE_BYTES_MAX: usize = 4096;
 /// The longest request. A longer one almost always means that bytes were taken for sectors.
 pub const REQUEST_BYTES_MAX: u64 = 256 << 20;
 /// The end of the address range of a disk or file: 1 PiB.
 pub const ADDRESS_BYTES_MAX: u64 = 1 << 50;
 /// The most disks that a text trace may name.
-pub const DISKS_MAX: usize = 100_000;
+pub(crate) const DISKS_MAX: usize = 100_000;
 /// The most files that a recording may hold.
 pub const FILES_MAX: usize = 1 << 24;
 

@@ -58,7 +58,7 @@ impl Trace {
     }
 
     /// The name of the format that it is read in.
-    pub fn format_name(&self) -> &'static str {
+    pub(crate) fn format_name(&self) -> &'static str {
         match &self.source {
             Source::Text(reader) => reader.format_name(),
             Source::Recorded(_) => Format::Recorded.name(),

@@ -120,14 +120,14 @@ impl Replay {
     }
 
     /// The recorded time that the requests after the warm-up span. Zero without times.
-    pub fn measured_span(&self) -> Result<Duration> {
+    pub(crate) fn measured_span(&self) -> Result<Duration> {
         let mut warm_up = self.stream()?.take(self.warm_up_requests() as usize);
         let start = warm_up.try_fold(Duration::ZERO, |_, request| request.map(|request| request.time))?;
         Ok(self.footprint.duration.saturating_sub(start))
     }
 
     /// The share of the requests that touch only data which an earlier one touched.
-    pub fn reuse_share(&self) -> f64 {
+    pub(crate) fn reuse_share(&self) -> f64 {
         self.footprint.repeats as f64 / self.footprint.requests as f64
     }
 

@@ -20,6 +20,6 @@ pub use parameter::{Parameter, ParameterInfo, ParameterKind};
 pub use policy::{Destination, Event, Policy};
 pub use proposal::{Action, Proposal, Proposals, Refusal};
 pub use registry::{Context, Plugin, PluginInfo, Registry, Setup};
-pub use spec::{SPEC_BYTES_MAX, SpecError};
+pub use spec::SpecError;
 pub use tier::{TIERS_MAX, Tier, TierSet};
 pub use view::{Access, AccessKind, FileView, PoolView, TierView, Write};

@@ -3,7 +3,7 @@
 use super::ParameterKind;
 
 /// The longest specification of a policy.
-pub const SPEC_BYTES_MAX: usize = 512;
+pub(crate) const SPEC_BYTES_MAX: usize = 512;
 
 /// Why a policy could not be built from its specification.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,7 +32,7 @@ pub enum SpecError {
     /// This part is not `key=value`.
     #[error("{0:?} is not key=value; write a policy as NAME or NAME:key=value,key=value")]
     Malformed(String),
-    /// The specification has this many bytes, over [`SPEC_BYTES_MAX`].
+    /// The specification has this many bytes, which is too many.
     #[error("a policy is written in at most {SPEC_BYTES_MAX} bytes, and this one has {0}")]
     TooLong(usize),
     /// The plugin's own complaint, such as two values that contradict each other.

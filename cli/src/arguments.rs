@@ -8,7 +8,6 @@ use clap::{CommandFactory, Parser};
 use loris_logical::plugin::Registry;
 
 use crate::commands::*;
-use crate::{advise, compare};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,10 +39,8 @@ pub(crate) enum Command {
     Device(device::Args),
     Scrub(scrub::Args),
     Check(check::Args),
-    /// Run policies side by side on modelled devices, and show why each wins or loses
     Compare(Box<compare::Args>),
     Record(record::Args),
-    /// Say which SSD size and policy suit a trace
     Advise(Box<advise::Args>),
     Completions(manual::CompletionsArgs),
     Manpages(manual::ManpagesArgs),

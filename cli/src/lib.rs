@@ -4,10 +4,11 @@
 //! it to the built-in [`registry`] and handing that to [`main`]:
 //!
 //! ```no_run
-//! # fn my_policy() -> loris::plugin::Plugin<dyn loris::plugin::Policy> { unimplemented!() }
-//! fn main() -> std::process::ExitCode {
+//! use loris::plugin::{Plugin, Policy};
+//!
+//! fn main_with(my_policy: Plugin<dyn Policy>) -> std::process::ExitCode {
 //!     let mut registry = loris::registry();
-//!     registry.add_policy(my_policy());
+//!     registry.add_policy(my_policy);
 //!     loris::main(registry)
 //! }
 //! ```
@@ -20,14 +21,14 @@
 //! | `daemon`    | the process behind a mount                                    |
 //! | `control`   | the channel between the commands and that process             |
 //! | `mounts`    | the kernel's table of mounts                                  |
+//! | `flush`     | getting the kernel's dirty pages to the daemon                |
+//! | `text`, `progress`, `screen` | what reaches a terminal                      |
 //!
 //! Lock order in the daemon: the stack's slot, then the rules, then whatever the layers take.
 //! The farewell's lock is held with no other.
 
-mod advise;
 mod arguments;
 mod commands;
-mod compare;
 mod control;
 mod daemon;
 mod devices;
@@ -36,7 +37,6 @@ mod mounts;
 mod progress;
 mod screen;
 mod text;
-mod trace_args;
 
 use std::process::ExitCode;
 use std::sync::Arc;

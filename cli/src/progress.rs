@@ -1,6 +1,7 @@
 //! Progress bars, drawn on standard error only if that is a terminal.
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use parking_lot::Mutex;
 
 use crate::control::Progress;
 
@@ -48,4 +49,13 @@ impl Bar {
         }
         bar.tick();
     }
+}
+
+/// Shows a bar for as long as `work` takes, which may tell it from any thread what share is done.
+pub(crate) fn with_share<T>(verb: &'static str, work: impl FnOnce(&(dyn Fn(f64) + Sync)) -> T) -> T {
+    const STEPS: u64 = 10_000;
+    let bar = Mutex::new(Bar::new(verb, Unit::Steps));
+    work(&|share| {
+        bar.lock().update(Progress { files: 0, done: (share * STEPS as f64) as u64, total: Some(STEPS) });
+    })
 }

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use loris_interface::{Device, DeviceKind};
 use loris_logical::plugin::Registry;
@@ -12,7 +12,7 @@ use loris_logical::{Redundancy, Status};
 use loris_stack::{NewDevice, Stack};
 
 use crate::devices::{Candidate, DeviceSpec, NewImages};
-use crate::text::{Output, note, shown};
+use crate::text::{Output, note};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -97,13 +97,7 @@ pub(super) fn format(
     });
     let slowest =
         members.last().context("name the devices: `loris format --ssd DEV --hdd DEV`")?.tier.clone();
-    for (index, Member { spec, .. }) in members.iter().enumerate() {
-        if members[..index].iter().any(|earlier| earlier.spec.is_same_device(spec)) {
-            bail!("{} is named twice", shown(spec.path()));
-        }
-    }
-    let mut candidates =
-        members.iter().map(|member| Candidate::vet(&member.spec, force)).collect::<Result<Vec<_>>>()?;
+    let mut candidates = Candidate::vet_all(members.iter().map(|member| &member.spec), force)?;
     let kind = |(member, candidate): (&Member, &Candidate)| match member.tier.as_str() {
         "ssd" => DeviceKind::Ssd,
         "hdd" => DeviceKind::Hdd,

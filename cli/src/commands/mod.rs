@@ -1,7 +1,9 @@
 //! The commands. Each module has its arguments, with their help, and a `run`.
 
+pub(crate) mod advise;
 pub(crate) mod check;
 pub(crate) mod clone;
+pub(crate) mod compare;
 pub(crate) mod device;
 pub(crate) mod format;
 pub(crate) mod locate;

@@ -45,7 +45,7 @@ impl DeviceSpec {
         self.path.as_ref()
     }
 
-    pub(crate) fn is_same_device(&self, other: &Self) -> bool {
+    fn is_same_device(&self, other: &Self) -> bool {
         self.path() == other.path() || is_same_file(self.path(), other.path())
     }
 }
@@ -57,6 +57,16 @@ pub(crate) struct Candidate {
 }
 
 impl Candidate {
+    /// Vets each of `specs`, of which no two may be the same device.
+    pub(crate) fn vet_all<'a>(specs: impl Iterator<Item = &'a DeviceSpec>, force: bool) -> Result<Vec<Self>> {
+        let specs: Vec<_> = specs.collect();
+        for (index, spec) in specs.iter().enumerate() {
+            let repeated = specs[..index].iter().any(|earlier| earlier.is_same_device(spec));
+            ensure!(!repeated, "{} is named twice", shown(spec.path()));
+        }
+        specs.into_iter().map(|spec| Self::vet(spec, force)).collect()
+    }
+
     /// Refuses a device that is in use, and unless `force`, one that holds anything.
     pub(crate) fn vet(spec: &DeviceSpec, force: bool) -> Result<Self> {
         let (path, name) = (spec.path(), shown(spec.path()));

@@ -1,30 +1,27 @@
 //! `loris compare`: policies side by side.
 
-use std::fs::File;
-use std::io::Write as _;
+pub(super) mod devices;
+pub(super) mod outputs;
+pub(super) mod traces;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
-use clap::builder::{OsStringValueParser, TypedValueParser};
+use anyhow::Result;
 use loris_harness::workload::{Synthetic, Workload};
-use loris_harness::{
-    Comparison, Conditions, Experiment, Hardware, Matrix, OnProgress, RealDevices, SsdSize, report, scale,
-};
+use loris_harness::{Comparison, Conditions, Experiment, Matrix, OnProgress, SsdSize, scale};
 use loris_interface::parse_size;
 use loris_logical::Redundancy;
 use loris_logical::plugin::Registry;
-use parking_lot::Mutex;
 
-use crate::control::Progress;
-use crate::devices::{Candidate, DeviceSpec, NewImages};
-use crate::progress::{Bar, Unit};
-use crate::text::{self, shown};
-use crate::trace_args::TraceArgs;
+use self::devices::Devices;
+use self::outputs::Outputs;
+use self::traces::TraceArgs;
+use crate::devices::NewImages;
+use crate::progress::with_share;
 
 /// What a bare `loris compare` runs.
 const WORKLOADS_DEFAULT: [&str; 4] = ["mail", "file-server", "web-zipf", "database"];
-const PROGRESS_STEPS: f64 = 10_000.0;
 
 const EXAMPLES: &str = "Examples:
   loris compare
@@ -47,6 +44,7 @@ const SETTLED: [&str; 11] = [
     "force",
 ];
 
+/// Run policies side by side on modelled devices, and show why each wins or loses
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -98,86 +96,16 @@ pub(crate) struct Args {
     trace_options: TraceArgs,
 }
 
-/// The choice of modelled drives.
-#[derive(clap::Args)]
-pub(crate) struct Models {
-    /// The modelled SSD: a TOML file, or vertex3, nvme, x25e, agility or slow-flash
-    #[arg(long, value_name = "PROFILE", default_value = "vertex3")]
-    ssd_profile: String,
-    /// The modelled HDD: a TOML file, or wd5000aaks, hdd, cheetah15k, wd7500aaks, sp2504c or st3320418as
-    #[arg(long, value_name = "PROFILE", default_value = "wd5000aaks")]
-    hdd_profile: String,
-    /// How many modelled HDDs there are
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    hdds: usize,
-}
-
-impl Models {
-    pub(crate) fn hardware(&self) -> Result<Hardware> {
-        let mut hardware = Hardware::of(&self.ssd_profile, &self.hdd_profile)?;
-        hardware.hdds = self.hdds;
-        Ok(hardware)
-    }
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Devices")]
-struct Devices {
-    #[command(flatten)]
-    models: Models,
-    /// Run in real time on this blank SSD, or with DEV=SIZE on a temporary image file
-    #[arg(long, value_name = "DEV", requires = "hdd", conflicts_with_all = ["ssd_profile", "hdd_profile", "hdds"])]
-    #[arg(value_parser = OsStringValueParser::new().try_map(DeviceSpec::parse))]
-    ssd: Option<DeviceSpec>,
-    /// And on this blank HDD; repeats
-    #[arg(long, value_name = "DEV", requires = "ssd")]
-    #[arg(value_parser = OsStringValueParser::new().try_map(DeviceSpec::parse))]
-    hdd: Vec<DeviceSpec>,
-    /// Erase whatever those devices hold
-    #[arg(long, requires = "ssd")]
-    force: bool,
-    /// Run in real time in this directory, of any file system; repeats
-    #[arg(long = "dir", value_name = "DIR")]
-    dirs: Vec<PathBuf>,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Output")]
-struct Outputs {
-    /// Print JSON instead of a table
-    #[arg(long)]
-    json: bool,
-    /// Write a row for each run to FILE; without FILE, print the rows instead of a table
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
-    csv: Option<PathBuf>,
-    /// Write a self-contained page with charts
-    #[arg(long, value_name = "FILE")]
-    html: Option<PathBuf>,
-    /// Write the chart of throughput alone
-    #[arg(long, value_name = "FILE")]
-    svg: Option<PathBuf>,
-}
-
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
-    let (Devices { models, ssd, hdd, .. }, traces) =
-        (&args.devices, args.traces.iter().map(PathBuf::as_path));
-    let descriptions = args.workloads.iter().chain([&models.ssd_profile, &models.hdd_profile]).map(Path::new);
-    args.outputs.check(traces.chain(descriptions).chain(ssd.iter().chain(hdd).map(DeviceSpec::path)))?;
-    let comparison = with_progress(|on_progress| match (&args.paper, &args.study) {
+    let (workloads, traces) =
+        (args.workloads.iter().map(Path::new), args.traces.iter().map(PathBuf::as_path));
+    args.outputs.check(workloads.chain(traces).chain(args.devices.paths()))?;
+    let comparison = with_share("Comparing", |on_progress| match (&args.paper, &args.study) {
         (Some(name), _) => Ok(Experiment::paper(name)?.run(&args.conditions()?, registry, on_progress)?),
         (_, Some(name)) => Ok(Experiment::study(name)?.run(&args.conditions()?, registry, on_progress)?),
         _ => args.compare(registry, on_progress),
     })?;
     args.outputs.write(&comparison)
-}
-
-/// Shows a bar for as long as `work` takes.
-pub(crate) fn with_progress<T>(work: impl FnOnce(OnProgress<'_>) -> T) -> T {
-    let bar = Mutex::new(Bar::new("Comparing", Unit::Steps));
-    work(&|share| {
-        let (done, total) = ((share * PROGRESS_STEPS) as u64, Some(PROGRESS_STEPS as u64));
-        bar.lock().update(Progress { files: 0, done, total });
-    })
 }
 
 impl Args {
@@ -253,77 +181,5 @@ impl Args {
         let mut comparison = matrix.run(registry, on_progress)?;
         comparison.notes.extend(scale::note(scale).filter(|_| !names.is_empty()));
         Ok(comparison)
-    }
-}
-
-impl Devices {
-    /// The real devices, if any are named. None is touched unless all can be had.
-    fn take(&self, images: &mut NewImages) -> Result<Option<RealDevices>> {
-        let specs: Vec<_> = self.ssd.iter().chain(&self.hdd).collect();
-        let mut candidates = Vec::new();
-        for (place, spec) in specs.iter().enumerate() {
-            let repeated = specs[..place].iter().any(|earlier| earlier.is_same_device(spec));
-            ensure!(!repeated, "{} is named twice", shown(spec.path()));
-            candidates.push(Candidate::vet(spec, self.force)?);
-        }
-        candidates.iter_mut().try_for_each(|candidate| candidate.create(images))?;
-        let devices: Result<Vec<_>> =
-            candidates.into_iter().map(|candidate| candidate.erase(images)).collect();
-        Ok(devices?.split_first().map(|(ssd, hdds)| RealDevices::new(ssd.clone(), hdds.to_vec())))
-    }
-}
-
-/// Finds out now what would otherwise waste a long run, or overwrite what it reads.
-pub(crate) fn check_outputs<'a>(
-    outputs: impl Iterator<Item = &'a Path>,
-    inputs: impl Iterator<Item = &'a Path>,
-) -> Result<()> {
-    let mut taken: Vec<_> = inputs.filter_map(|input| input.canonicalize().ok()).collect();
-    for path in outputs {
-        let existed = path.symlink_metadata().is_ok();
-        if !existed || path.is_file() || path.is_dir() {
-            File::options().append(true).create(true).open(path).with_context(|| shown(path))?;
-        }
-        let real = path.canonicalize().unwrap_or_else(|_| path.into());
-        if !existed {
-            std::fs::remove_file(path).with_context(|| shown(path))?;
-        }
-        ensure!(!taken.contains(&real), "{} is named twice: write the report to another file", shown(path));
-        taken.push(real);
-    }
-    Ok(())
-}
-
-type Render = fn(&Comparison) -> String;
-
-impl Outputs {
-    fn all(&self) -> impl Iterator<Item = (&Path, Render)> {
-        let all: [(_, Render); 3] =
-            [(&self.csv, report::csv), (&self.html, report::html), (&self.svg, report::throughput_svg)];
-        all.into_iter().filter_map(|(path, render)| Some((path.as_deref()?, render)))
-    }
-
-    fn files(&self) -> impl Iterator<Item = (&Path, Render)> {
-        self.all().filter(|(path, _)| *path != Path::new("-"))
-    }
-
-    fn check<'a>(&'a self, inputs: impl Iterator<Item = &'a Path>) -> Result<()> {
-        let printed = usize::from(self.json) + self.all().count() - self.files().count();
-        ensure!(printed <= 1, "only one report can go to standard output: give the others a FILE");
-        check_outputs(self.files().map(|(path, _)| path), inputs)
-    }
-
-    fn write(&self, comparison: &Comparison) -> Result<()> {
-        let printed = match self.all().find(|(path, _)| *path == Path::new("-")) {
-            Some((_, render)) => render(comparison),
-            None if self.json => serde_json::to_string_pretty(comparison)? + "\n",
-            None => report::table(comparison),
-        };
-        text::write_out(printed.as_bytes())?;
-        self.files().try_for_each(|(path, render)| {
-            File::create(path)
-                .and_then(|mut file| file.write_all(render(comparison).as_bytes()))
-                .with_context(|| shown(path))
-        })
     }
 }

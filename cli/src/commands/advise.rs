@@ -9,15 +9,18 @@ use loris_harness::replay::{Replay, Timing};
 use loris_harness::{Matrix, SsdSize};
 use loris_logical::plugin::Registry;
 
-use crate::compare::{Models, check_outputs, with_progress};
+use super::compare::devices::Models;
+use super::compare::outputs::check_outputs;
+use super::compare::traces::TraceArgs;
+use crate::progress::with_share;
 use crate::text::{Output, shown};
-use crate::trace_args::TraceArgs;
 
 const EXAMPLES: &str = "Examples:
   loris advise monday.trace
   loris advise server.csv.gz --ssd-profile nvme --hdd-profile hdd --html advice.html
   loris advise server.csv.gz --ssd-size 256G --ssd-size 512G --ssd-size 1T";
 
+/// Say which SSD size and policy suit a trace
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -58,7 +61,7 @@ pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
     } else {
         args.ssd_sizes
     };
-    let comparison = with_progress(|on_progress| matrix.run(registry, on_progress))?;
+    let comparison = with_share("Comparing", |on_progress| matrix.run(registry, on_progress))?;
 
     let advice = Advice::new(&replay, &comparison)?;
     args.output.show(&advice, |advice| advice.text().lines().map(String::from).collect())?;

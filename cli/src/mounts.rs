@@ -62,11 +62,15 @@ pub(crate) struct Mount {
 }
 
 impl Mount {
+    fn all() -> Result<Vec<Self>> {
+        let table = std::fs::read("/proc/self/mountinfo").context("cannot read /proc/self/mountinfo")?;
+        Ok(table.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
+    }
+
     /// Every place where the file system `number` is mounted, if it is a pool: the original first.
     pub(crate) fn all_of(number: MountNumber) -> Result<Vec<Self>> {
-        let table = std::fs::read("/proc/self/mountinfo").context("cannot read /proc/self/mountinfo")?;
-        let mounts = table.split(|&byte| byte == b'\n').filter_map(Self::parse);
-        let mut mounts: Vec<_> = mounts.filter(|mount| mount.number == number).collect();
+        let mut mounts = Self::all()?;
+        mounts.retain(|mount| mount.number == number);
         mounts.sort_by_key(|mount| mount.root != Path::new("/"));
         Ok(mounts)
     }
@@ -96,6 +100,16 @@ impl Mount {
             point: unescape(fields[4]),
             owner: options.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?,
         })
+    }
+}
+
+/// Where pools are mounted, for a user who has named some other place.
+pub(crate) fn overview() -> String {
+    let points: Vec<_> = Mount::all().unwrap_or_default().iter().map(|mount| shown(&mount.point)).collect();
+    match points.as_slice() {
+        [] => "none is mounted".to_owned(),
+        [point] => format!("there is one at {point}"),
+        points => format!("there are pools at {}", points.join(", ")),
     }
 }
 

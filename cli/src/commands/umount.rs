@@ -8,10 +8,10 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::PidfdFlags;
 
-use crate::control::{Client, Request};
+use crate::control::{Client, Peer, Request};
 use crate::daemon::kernel::{self, Busy};
 use crate::daemon::zombie;
-use crate::mounts::Mount;
+use crate::mounts::{self, Mount};
 use crate::text::{note, shown};
 
 /// A command such as `loris status` holds the mount for a moment.
@@ -33,9 +33,8 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let name = shown(&args.dir);
-    let mount = Mount::at(&args.dir)?.with_context(|| {
-        format!("{name} is not the mount point of a Loris pool; `findmnt -t fuse.loris` lists those")
-    })?;
+    let mount = Mount::at(&args.dir)?
+        .with_context(|| format!("{name} is not the mount point of a Loris pool; {}", mounts::overview()))?;
     zombie::release(&mount)?;
     let Some(client) = Client::of(&mount)? else {
         ensure!(
@@ -62,8 +61,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
 
 /// A descriptor that becomes readable when the daemon has exited.
 fn process_of(client: &Client) -> Option<OwnedFd> {
-    let peer = rustix::net::sockopt::socket_peercred(client.stream()).ok()?;
-    rustix::process::pidfd_open(peer.pid, PidfdFlags::empty()).ok()
+    rustix::process::pidfd_open(Peer::of(client.stream()).ok()?.process?, PidfdFlags::empty()).ok()
 }
 
 fn unmount_when_idle(mount: &Mount) -> Result<()> {

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::address::Address;
 use super::frame::{self, REPLY_BYTES_MAX, REQUEST_BYTES_MAX};
-use super::{Hello, PROTOCOL_VERSION, Progress, Reply, Request};
+use super::{Hello, PROTOCOL_VERSION, Peer, Progress, Reply, Request};
 use crate::mounts::{self, Mount};
 use crate::text::shown;
 
@@ -20,7 +20,7 @@ const GREETING_TIME_MAX: Duration = Duration::from_secs(20);
 /// Connects to `address` if it belongs to a user whom `trusted` accepts, and reads the greeting.
 pub(crate) fn greet(address: Address, trusted: impl Fn(u32) -> bool) -> io::Result<(UnixStream, Hello)> {
     let stream = address.connect()?;
-    if !trusted(rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw()) {
+    if !trusted(Peer::of(&stream)?.user) {
         return Err(io::ErrorKind::PermissionDenied.into());
     }
     stream.set_read_timeout(Some(GREETING_TIME_MAX))?;
@@ -51,7 +51,7 @@ impl Client {
     pub(crate) fn open(path: &Path) -> Result<(Self, OwnedFd)> {
         let file = mounts::handle(path)?;
         let mount = Mount::holding(&file)?.with_context(|| {
-            format!("{} is not in a mounted Loris pool; `findmnt -t fuse.loris` lists those", shown(path))
+            format!("{} is not in a mounted Loris pool; {}", shown(path), mounts::overview())
         })?;
         let point = shown(&mount.point);
         let client = Self::of(&mount)?.with_context(|| {

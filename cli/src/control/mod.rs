@@ -10,8 +10,10 @@ pub(crate) mod address;
 mod client;
 pub(crate) mod frame;
 mod message;
+mod peer;
 mod report;
 
 pub(crate) use client::{Client, greet};
 pub(crate) use message::*;
+pub(crate) use peer::Peer;
 pub(crate) use report::*;

@@ -11,7 +11,7 @@ use loris_stack::{Advance, Stack};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::state::Daemon;
-use crate::control::{Progress, Reply, frame};
+use crate::control::{Peer, Progress, Reply, frame};
 use crate::mounts::MountNumber;
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
@@ -47,8 +47,8 @@ impl<'a> Job<'a> {
 
     /// Who asked.
     pub(super) fn caller(&self) -> Result<Caller> {
-        let peer = rustix::net::sockopt::socket_peercred(self.stream)?;
-        Ok(Caller::new(peer.uid.as_raw(), peer.gid.as_raw()))
+        let peer = Peer::of(self.stream)?;
+        Ok(Caller::new(peer.user, peer.group))
     }
 
     /// For the stack's long operations.

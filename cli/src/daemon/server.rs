@@ -14,7 +14,7 @@ use super::job::Job;
 use super::life::spawn;
 use super::state::Daemon;
 use crate::control::frame::{self, REQUEST_BYTES_MAX};
-use crate::control::{Hello, PROTOCOL_VERSION, Reply, Request};
+use crate::control::{Hello, PROTOCOL_VERSION, Peer, Reply, Request};
 
 const OWNER_CONNECTIONS_MAX: usize = 64;
 /// Other users have their own allowance, so that they cannot lock the owner out.
@@ -35,8 +35,8 @@ pub(super) fn serve(listener: &UnixListener, daemon: &Arc<Daemon>) {
     let (owners, guests) = (Arc::new(()), Arc::new(()));
     for stream in listener.incoming() {
         let admitted = stream.map_err(anyhow::Error::from).and_then(|stream| {
-            let user = rustix::net::sockopt::socket_peercred(&stream)?.uid;
-            let (role, seats, seats_max) = match user.is_root() || user == rustix::process::geteuid() {
+            let user = Peer::of(&stream)?.user;
+            let (role, seats, seats_max) = match user == 0 || user == rustix::process::geteuid().as_raw() {
                 true => (Role::Owner, &owners, OWNER_CONNECTIONS_MAX),
                 false => (Role::Guest, &guests, GUEST_CONNECTIONS_MAX),
             };

@@ -11,6 +11,7 @@ use anyhow::{Result, ensure};
 use rustix::fs::OFlags;
 
 use super::fusectl;
+use crate::control::Peer;
 use crate::control::address::Address;
 use crate::mounts::Mount;
 use crate::text::shown;
@@ -41,10 +42,10 @@ pub(crate) fn release(mount: &Mount) -> Result<()> {
 fn has_killed_daemon(mount: &Mount) -> bool {
     let addresses = Address::all().unwrap_or_default();
     let killed: Vec<bool> = (addresses.into_iter().filter(|address| address.mount == mount.number))
-        .filter_map(|address| rustix::net::sockopt::socket_peercred(address.connect().ok()?).ok())
-        .filter(|peer| peer.uid.as_raw() == mount.owner)
-        .map(|peer| std::fs::read(format!("/proc/{}/status", peer.pid.as_raw_nonzero())))
-        .map(|status| status.is_ok_and(|status| is_killed(&String::from_utf8_lossy(&status))))
+        .filter_map(|address| Peer::of(address.connect().ok()?).ok())
+        .filter(|peer| peer.user == mount.owner)
+        .map(|peer| std::fs::read(format!("/proc/{}/status", peer.process?.as_raw_nonzero())).ok())
+        .map(|status| status.is_some_and(|status| is_killed(&String::from_utf8_lossy(&status))))
         .collect();
     // The kernel reuses a mount's number, so a living daemon that has it too may be this mount's.
     !killed.is_empty() && killed.iter().all(|&killed| killed)

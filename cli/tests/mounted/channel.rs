@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
-use crate::fixture::{Pool, eventually, refuse};
+use crate::fixture::{LORIS, Pool, eventually, has, is_root, skip, succeed};
 
 fn address(pool: &Pool) -> SocketAddr {
     let prefix = format!("loris/{}/", pool.json("status .")["pool"].as_str().unwrap());
@@ -59,8 +59,27 @@ fn connections_are_bounded_and_idle_ones_do_not_hold_up_an_unmount() {
     let Some(pool) = Pool::mounted("") else { return };
     let address = address(&pool);
     let mut idle: Vec<_> = (0..70).map(|_| connect(&address)).collect();
-    refuse(&mut pool.outside("status mnt"), &["serving 64 commands"]);
+    // An earlier command may have given up its place only after those were refused.
+    eventually("a command is refused", || {
+        idle.push(connect(&address));
+        let output = pool.outside("status mnt").output().unwrap();
+        String::from_utf8_lossy(&output.stderr).contains("serving 64 commands")
+    });
     idle.truncate(10);
     eventually("there is room again", || pool.outside("status mnt").output().unwrap().status.success());
     pool.unmount_and_check();
+}
+
+#[test]
+fn a_command_reaches_a_daemon_whose_process_it_cannot_see() {
+    let Some(pool) = Pool::mounted("").filter(|_| is_root() && has("unshare")) else { return };
+    if !pool.command("unshare", "--pid --fork true").status().unwrap().success() {
+        skip::<()>("it needs PID namespaces");
+        return;
+    }
+    let contained =
+        |line: &str| succeed(pool.command("unshare", "--pid --fork").arg(LORIS).args(line.split(' ')));
+    assert!(contained("status mnt").contains("healthy"));
+    contained("umount mnt");
+    assert!(!pool.is_mounted());
 }

@@ -6,6 +6,8 @@ use anyhow::Result;
 use loris_logical::plugin::Registry;
 
 use crate::daemon::{self, MountOptions, Plan, options};
+use crate::devices::are_absent;
+use crate::text::{note, shown};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -49,9 +51,12 @@ struct FromMount {
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
     let options = MountOptions::parse(&args.options)?;
     if args.from_mount.fake {
-        crate::text::note(
-            "-f is mount's dry run, so nothing was mounted; to stay attached, write --foreground",
-        );
+        note("-f is mount's dry run, so nothing was mounted; to stay attached, write --foreground");
+        return Ok(());
+    }
+    if options.may_be_absent && are_absent(&args.devices) {
+        let names: Vec<_> = args.devices.iter().map(shown).collect();
+        note(&format!("cannot find {}, so nothing was mounted; nofail allows that", names.join(" or ")));
         return Ok(());
     }
     let plan = Plan { sources: args.devices, point: args.dir, options, foreground: args.foreground };

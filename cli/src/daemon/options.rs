@@ -23,19 +23,20 @@ Mount options:
   allow_other          let all users in, subject to the files' permissions
   ro                   write nothing to the devices
   degraded             mount although members are missing
+  nofail               it is no error if nothing that is named exists
   noscan               use only the devices named, and look for no others
   cache=SIZE           memory for the page cache (256M)
   statistics=SIZE      memory for the policies' access statistics (64M)
-  metadata_lag=TIME    how far the slowest tier's copy of the metadata may lag (15m)
-  move_rate=SIZE       the most that the mover copies in a second (no limit)
+  metadata_lag=TIME    how far the slowest tier's metadata may lag (15m)
+  move_rate=SIZE       the most that policies move in a second (no limit)
   quiet=HH:MM-HH:MM    local hours in which policies move nothing; repeats
   metrics[=[IP:]PORT]  serve Prometheus metrics at /metrics (127.0.0.1:9567)
   threads=N            threads that serve the kernel (16)
-  check_opens          in a snapshot, refuse the open and not just the write; slower
-  log=FILE             append the log to FILE (else syslog, or stderr in the foreground)
+  check_opens          in a snapshot, refuse the open, not just the write
+  log=FILE             append the log to FILE (else syslog, or stderr)
   log_level=LEVEL      off, error, warn, info, debug or trace (info)
-  noatime, relatime, strictatime, nodiratime, nosuid, nodev, noexec, sync, dirsync
-                       as for any file system; nofail, defaults and the like are accepted";
+  noatime, relatime, strictatime, nodiratime, nosuid, nodev, noexec
+  sync, dirsync        as for any file system; defaults, x-* and such pass";
 
 /// Options that the kernel enforces: the name that sets each, and the one that clears it.
 pub(super) const KERNEL_FLAGS: [(&str, &str, MountFlags); 8] = [
@@ -50,7 +51,8 @@ pub(super) const KERNEL_FLAGS: [(&str, &str, MountFlags); 8] = [
 ];
 
 /// Options that are meant for `mount` or systemd, or that ask for what is so anyway.
-const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users owner group default_permissions lazytime nolazytime acl user_xattr";
+const IGNORED: &str = "defaults auto noauto _netdev user nouser users owner group \
+                       default_permissions lazytime nolazytime acl user_xattr";
 
 /// What `-o` asked for.
 #[derive(Clone, Debug)]
@@ -59,6 +61,7 @@ pub(crate) struct MountOptions {
     pub(crate) allow_other: bool,
     pub(crate) degraded: bool,
     pub(crate) scan: bool,
+    pub(crate) may_be_absent: bool,
     pub(crate) cache_bytes: u64,
     pub(crate) statistics_bytes_max: Option<u64>,
     pub(crate) metadata_lag_max: Option<Duration>,
@@ -78,6 +81,7 @@ impl MountOptions {
             allow_other: false,
             degraded: false,
             scan: true,
+            may_be_absent: false,
             cache_bytes: CACHE_BYTES_DEFAULT,
             statistics_bytes_max: None,
             metadata_lag_max: None,
@@ -116,6 +120,7 @@ impl MountOptions {
             ("allow_other", None) => self.allow_other = true,
             ("degraded", None) => self.degraded = true,
             ("check_opens", None) => self.fuse.check_opens = true,
+            ("nofail", None) => self.may_be_absent = true,
             ("noscan", None) => self.scan = false,
             ("cache", Some(size)) => self.cache_bytes = size_of_at_least(size, CACHE_BYTES_MIN)?,
             ("statistics", Some(size)) => self.statistics_bytes_max = Some(size_of_at_least(size, 1 << 20)?),

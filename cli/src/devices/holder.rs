@@ -1,9 +1,10 @@
 //! Opening a device that another process may be about to release.
 
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use loris_interface::PoolId;
 use loris_physical::{Access, FileDevice, OpenError};
 
@@ -26,6 +27,11 @@ enum Holder {
 /// Opens a device for this process alone. Plain `umount` returns before the daemon has finished,
 /// so that daemon is waited for; a pool that is still mounted is refused at once.
 pub(super) fn open_exclusively(path: &Path, access: Access) -> Result<FileDevice> {
+    ensure!(
+        access != Access::ReadWrite || !is_write_protected(path),
+        "{} is write-protected: lift that with `blockdev --setrw`, or mount its pool with `-o ro`",
+        shown(path)
+    );
     let start = Instant::now();
     let mut patience = STRANGER_WAIT;
     let mut pool = None;
@@ -47,6 +53,14 @@ pub(super) fn open_exclusively(path: &Path, access: Access) -> Result<FileDevice
         }
         std::thread::sleep(RETRY_INTERVAL);
     }
+}
+
+/// The kernel lets such a block device be opened for writing, and then refuses each write.
+fn is_write_protected(path: &Path) -> bool {
+    path.metadata().ok().filter(|found| found.file_type().is_block_device()).is_some_and(|found| {
+        let (major, minor) = (rustix::fs::major(found.rdev()), rustix::fs::minor(found.rdev()));
+        std::fs::read(format!("/sys/dev/block/{major}:{minor}/ro")).is_ok_and(|flag| flag == b"1\n")
+    })
 }
 
 fn holder(pool: PoolId) -> Holder {

@@ -82,6 +82,7 @@ pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> 
             ensure!(pool.replace(id).is_none_or(|other| other == id), "two different pool ids were given");
             continue;
         }
+        ensure!(!source.is_dir(), "{} is a directory: name a device or an image of the pool", shown(&source));
         // Mount tables and messages keep the path, and the daemon leaves its working directory.
         match peek(&std::path::absolute(&source)?) {
             Ok(sighting) => named.push(sighting),
@@ -113,6 +114,14 @@ pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> 
     let open = |sighting: &Sighting| Ok(Arc::new(open_exclusively(&sighting.path, search.access)?) as _);
     let devices = found.sightings.iter().map(open).collect::<Result<_>>()?;
     Ok(Members { devices, warnings: absent.into_iter().map(|cause| format!("left out: {cause}")).collect() })
+}
+
+/// Whether nothing that `sources` name is attached to the machine.
+pub(crate) fn are_absent(sources: &[PathBuf]) -> bool {
+    sources.iter().flat_map(|source| split(source)).all(|source| match pool_id(&source) {
+        Some(pool) => !block_devices().any(|path| identify(&path).is_some_and(|found| found.pool == pool)),
+        None => source.try_exists().is_ok_and(|exists| !exists),
+    })
 }
 
 /// Whether the error may mean that a member has died, rather than that the user lacks something.

@@ -6,4 +6,4 @@ mod members;
 mod signature;
 
 pub(crate) use candidate::{Candidate, DeviceSpec, NewImages};
-pub(crate) use members::{Search, identify, open_pool};
+pub(crate) use members::{Search, are_absent, identify, open_pool};

@@ -47,6 +47,20 @@ fn a_rotating_disk_given_as_an_ssd_is_noticed() {
 }
 
 #[test]
+fn a_write_protected_disk_is_mounted_only_for_reading_and_never_formatted() {
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=16M --hdd hdd.img=16M") else { return };
+    let Some(disk) = LoopDevice::on(&pool.beside("hdd.img"), "--read-only") else { return };
+    pool.devices.replace(format!("ssd.img {}", disk.0));
+    refuse(
+        &mut pool.outside(&format!("format --force --ssd ssd.img --hdd {}", disk.0)),
+        &["write-protected"],
+    );
+    refuse(&mut pool.mount_command(""), &[&disk.0, "write-protected", "-o ro"]);
+    pool.mount("ro");
+    pool.unmount_and_check();
+}
+
+#[test]
 fn images_on_tmpfs_work() {
     let shared_memory = std::path::Path::new("/dev/shm");
     if !rustix::fs::statfs(shared_memory).is_ok_and(|found| found.f_type == libc::TMPFS_MAGIC) {

@@ -83,20 +83,25 @@ pub(crate) fn device_counter(pool: &Pool, tier: &str, counter: &str) -> u64 {
     device["stats"][counter].as_u64().unwrap()
 }
 
-/// A loop device on a new image. The kernel frees it once it is dropped and closed.
+/// A loop device. The kernel frees it once it is dropped and closed.
 pub(crate) struct LoopDevice(pub(crate) String);
 
 impl LoopDevice {
     pub(crate) fn new(image: &Path, size_mib: u64, sector_bytes: u32) -> Option<Self> {
+        File::create(image).unwrap().set_len(size_mib * MIB).unwrap();
+        Self::on(image, &format!("--sector-size={sector_bytes}"))
+    }
+
+    /// On an image that exists, with one option of `losetup`.
+    pub(crate) fn on(image: &Path, option: &str) -> Option<Self> {
         if !is_root() || !has("losetup") {
             return None;
         }
         if !Path::new("/dev/loop-control").exists() {
             return skip("it needs loop devices");
         }
-        File::create(image).unwrap().set_len(size_mib * MIB).unwrap();
         let mut losetup = Command::new("losetup");
-        losetup.args(["--find", "--show", "--sector-size", &sector_bytes.to_string()]).arg(image);
+        losetup.args(["--find", "--show", option]).arg(image);
         Some(Self(succeed(&mut losetup).trim().to_owned()))
     }
 

@@ -81,7 +81,14 @@ pub(crate) fn parse(mut arguments: Vec<OsString>) -> Command {
     if is_from_mount(&arguments) {
         arguments.insert(1, "mount".into());
     }
-    Command::parse_from(arguments)
+    Command::try_parse_from(&arguments).unwrap_or_else(|error| {
+        // A monitoring system would read the usual 2 as a damaged pool.
+        if error.use_stderr() && arguments.get(1).is_some_and(|command| command == "status") {
+            let _ = error.print();
+            std::process::exit(status::EXIT_UNKNOWN.into());
+        }
+        error.exit()
+    })
 }
 
 /// For `-t fuse.loris`, `mount` runs `mount.fuse.loris SOURCE DIR -o OPTIONS` if that link is

@@ -13,7 +13,7 @@ use rustix::fs::OFlags;
 
 use crate::control::{Client, Request, Whereabouts};
 use crate::progress::{Bar, Unit};
-use crate::text::{Output, Table, counted, percent, shown};
+use crate::text::{Output, Table, counted, shown};
 
 /// Show which tiers and devices hold a file or a tree, and why
 ///
@@ -95,9 +95,8 @@ fn lines(path: &Path, found: &Whereabouts) -> Vec<String> {
     let location = &found.location;
     let mut lines = vec![format!("{}: {}", shown(path), counted(found.files, "file"))];
     let mut field = |name: &str, value: &str| lines.push(format!("  {name:<11} {value}"));
-    let total = location.bytes.values().sum();
     for (tier, &bytes) in found.tiers.iter().filter_map(|tier| location.bytes.get_key_value(tier)) {
-        field(tier, &format!("{} ({})", format_size(bytes), percent(bytes, total)));
+        field(tier, &format_size(bytes));
     }
     if location.lost_bytes > 0 {
         field("LOST", &format_size(location.lost_bytes));
@@ -107,6 +106,8 @@ fn lines(path: &Path, found: &Whereabouts) -> Vec<String> {
     field("pin", location.pin.as_deref().unwrap_or("none"));
     if let Some(heat) = location.heat {
         field("heat", &format!("{heat:.2}"));
+    } else if !location.ranges.is_empty() {
+        field("heat", "none on record");
     }
     if let Some(reason) = &location.last_move {
         field("last move", reason);

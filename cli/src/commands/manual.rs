@@ -1,9 +1,10 @@
 //! `loris completions` and `loris manpages`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::CommandFactory;
+use clap_mangen::Man;
 
 use crate::arguments::Command;
 use crate::text::{shown, write_out};
@@ -33,7 +34,22 @@ pub(crate) fn run_completions(args: CompletionsArgs) -> Result<()> {
 }
 
 pub(crate) fn run_manpages(args: ManpagesArgs) -> Result<()> {
+    let mut command = Command::command().disable_help_subcommand(true);
+    command.build();
     std::fs::create_dir_all(&args.dir)
-        .and_then(|()| clap_mangen::generate_to(Command::command(), &args.dir))
+        .and_then(|()| write_pages(&command, &args.dir))
         .with_context(|| shown(&args.dir))
+}
+
+fn write_pages(command: &clap::Command, dir: &Path) -> std::io::Result<()> {
+    let page = Man::new(command.clone()).source(concat!("Loris ", env!("CARGO_PKG_VERSION")));
+    let mut roff = Vec::new();
+    page.render(&mut roff)?;
+    // What follows the options in `--help` has its own headings and columns.
+    let roff = String::from_utf8_lossy(&roff)
+        .replace(".SH EXTRA\n", "")
+        .replace("\nMount options:\n", "\n.SH \"MOUNT OPTIONS\"\n.nf\n")
+        .replace("\nExamples:\n", "\n.SH EXAMPLES\n.nf\n");
+    std::fs::write(dir.join(page.get_filename()), roff)?;
+    command.get_subcommands().try_for_each(|command| write_pages(command, dir))
 }

@@ -12,7 +12,7 @@ use crate::progress::{Bar, Unit};
 use crate::text::{self, Output, Table, percent};
 
 /// What monitoring systems read as "unknown".
-const EXIT_UNKNOWN: u8 = 3;
+pub(crate) const EXIT_UNKNOWN: u8 = 3;
 const FILES_LISTED_MAX: usize = 1000;
 
 /// Show whether a pool is healthy, how full it is, what is at risk and what is moving
@@ -148,6 +148,10 @@ fn activity(report: &PoolReport) -> Vec<String> {
             if report.quiet_hours { "; resting for quiet hours" } else { "" }
         ),
     ];
+    if report.cache.dirty_bytes > 0 {
+        let size = format_size(report.cache.dirty_bytes);
+        lines.insert(1, format!("Unwritten  {size} is on its way to the tiers, and not counted above"));
+    }
     lines.extend(status.sweep.map(|sweep| {
         format!("Sweep      {} done of converting, draining or rebuilding", percent(sweep.done, sweep.total))
     }));

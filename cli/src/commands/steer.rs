@@ -58,7 +58,10 @@ pub(crate) fn run_pin(PinArgs { target }: PinArgs) -> Result<()> {
 
 pub(crate) fn run_unpin(args: UnpinArgs) -> Result<()> {
     let (client, file) = Client::open(&args.path)?;
-    client.call(&Request::Unpin, Some(file)).with_context(|| shown(&args.path))
+    let mut bar = Bar::new("Unpinning", Unit::Steps);
+    client
+        .run(&Request::Unpin, Some(file), move |progress| bar.update(progress))
+        .with_context(|| shown(&args.path))
 }
 
 /// Follows a request that copies the data below `path`.

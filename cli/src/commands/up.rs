@@ -82,10 +82,10 @@ fn welcome(point: &std::path::Path, detach: bool) -> Vec<String> {
             if detach { "Try" } else { "In another terminal, try" }
         ),
         String::new(),
-        format!("  cp -a /usr/include {word}"),
+        format!("  cp -a /usr/share/doc {word}"),
         format!("  {program} status {word}"),
-        format!("  {program} move {word}/include --to hdd"),
-        format!("  {program} where {word}/include"),
+        format!("  {program} move {word}/doc --to hdd"),
+        format!("  {program} where {word}/doc"),
         format!("  {program} top {word}"),
         String::new(),
         if detach {

@@ -22,6 +22,8 @@ pub(super) fn report(
     hottest_max: usize,
     watch: Watch<'_>,
 ) -> Result<PoolReport> {
+    // First, so that data on its way from the cache to a tier is counted in at least one.
+    let cache = stack.cache().stats();
     let mut status = stack.pool().status();
     // JSON has no words for the others.
     status.policies.iter_mut().for_each(|policy| policy.gauges.retain(|_, value| value.is_finite()));
@@ -60,7 +62,7 @@ pub(super) fn report(
         damaged_paths: status.damaged_files.iter().map(|&file| daemon.name(stack, file)).collect(),
         lost,
         hottest: hottest.into_iter().filter_map(hot_file).collect(),
-        cache: stack.cache().stats(),
+        cache,
         status,
     })
 }

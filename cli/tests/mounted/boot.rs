@@ -26,6 +26,18 @@ fn as_the_mount_helper_it_takes_the_usual_options() {
 }
 
 #[test]
+fn nofail_excuses_a_pool_that_is_not_there_and_nothing_else() {
+    let Some(pool) = Pool::formatted("") else { return };
+    for source in ["absent.img", &"5".repeat(32)] {
+        refuse(&mut pool.outside(&format!("mount -o log=log {source} mnt")), &[source]);
+        succeed(&mut pool.outside(&format!("mount -o log=log,nofail {source} mnt")));
+        assert!(!pool.is_mounted());
+    }
+    fs::remove_file(pool.beside("hdd.img")).unwrap();
+    refuse(&mut pool.mount_command("nofail"), &["hdd.img", "-o degraded"]);
+}
+
+#[test]
 fn a_read_only_mount_leaves_the_devices_as_they_were() {
     let Some(pool) = Pool::formatted("") else { return };
     let changed =
@@ -52,7 +64,11 @@ fn the_helper_of_fuse_can_run_it_with_a_list_of_members() {
 fn man_pages_and_completions_cover_the_commands() {
     let Some(pool) = Pool::empty() else { return };
     succeed(&mut pool.outside("manpages man"));
-    assert!(fs::read_to_string(pool.beside("man/loris-mount.1")).unwrap().contains("degraded"));
+    let page = fs::read_to_string(pool.beside("man/loris-mount.1")).unwrap();
+    assert!(
+        ["\"MOUNT OPTIONS\"", "degraded", ".SH EXAMPLES"].iter().all(|part| page.contains(part)),
+        "{page}"
+    );
     assert!(fs::read_to_string(pool.beside("man/loris-policy-rule-add.1")).unwrap().contains("video"));
     let script = succeed(&mut pool.outside("completions bash"));
     fs::write(pool.beside("completions"), script).unwrap();

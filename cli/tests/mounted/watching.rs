@@ -58,8 +58,34 @@ fn top_shows_the_hottest_file_and_gives_the_terminal_back() {
     terminal.tmux("send-keys q");
     assert!(terminal.await_text("icanon").starts_with("before\nexit 0\nicanon"));
 
+    pool.remount();
+    files.verify(&pool);
     let sample = pool.json("top . --count 1 --interval 100ms");
     assert_eq!(sample["hottest"][0]["path"], files.path(&pool, 0).to_str().unwrap());
+}
+
+#[test]
+fn a_check_that_is_set_up_wrongly_is_unknown_and_is_told_where_the_pool_is() {
+    let Some(pool) = Pool::mounted("") else { return };
+    for (line, code) in
+        [("status mnt", 0), ("status --help", 0), ("status", 3), ("status mnt --jsno", 3), ("status .", 3)]
+    {
+        assert_eq!(pool.outside(line).output().unwrap().status.code(), Some(code), "{line}");
+    }
+    for line in ["status .", "umount ."] {
+        refuse(&mut pool.outside(line), &[pool.root().to_str().unwrap()]);
+    }
+}
+
+#[test]
+fn new_data_is_either_unwritten_or_at_risk() {
+    let Some(pool) = Pool::mounted("ssd-only") else { return };
+    Batch::write(&pool, "new", 1, MIB);
+    let shown = pool.ok("status .");
+    assert!(shown.contains("Unwritten") || !shown.contains("At risk    0 B"), "{shown}");
+    pool.remount();
+    let shown = pool.ok("status .");
+    assert!(!shown.contains("Unwritten") && shown.contains("At risk    1.0 MiB"), "{shown}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Bad blocks and lost devices.
 
 use crate::disks::{Batch, blank, flip_bit};
-use crate::fixture::{Pool, refuse, succeed};
+use crate::fixture::{Pool, QUIET, refuse, succeed};
 
 #[test]
 fn a_flipped_bit_costs_one_file_which_status_scrub_and_check_report() {
@@ -43,7 +43,8 @@ fn scrub_repairs_a_mirror() {
 
 #[test]
 fn without_its_ssd_the_pool_mounts_on_request_and_names_what_is_lost() {
-    let Some(pool) = Pool::mounted("") else { return };
+    let Some(pool) = Pool::formatted("") else { return };
+    pool.mount(QUIET);
     let (kept, lost) = (Batch::write(&pool, "kept", 20, 90_000), Batch::write(&pool, "lost", 2, 90_000));
     pool.ok("move kept --to hdd");
     pool.ok("move lost --to ssd");

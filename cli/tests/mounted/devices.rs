@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::disks::Batch;
-use crate::fixture::{MIB, Pool, refuse, succeed};
+use crate::fixture::{MIB, Pool, QUIET, refuse, succeed};
 
 /// The file names of the pool's devices, each with what it holds.
 fn members(pool: &Pool) -> Vec<(String, u64)> {
@@ -74,7 +74,7 @@ fn a_mirror_outlives_a_disk_and_is_rebuilt_on_its_replacement() {
 fn named_tiers_lie_between_the_ssd_and_the_hdd_in_the_order_given() {
     let devices = "--hdd hdd.img=256M --tier warm=w.img=64M --tier cool=c.img=64M --ssd ssd.img=64M";
     let Some(pool) = Pool::formatted_with(devices) else { return };
-    pool.mount("");
+    pool.mount(QUIET);
     let files = Batch::write(&pool, "files", 2, 8192);
     pool.ok("move files --to cool");
     let found = pool.json("where files");

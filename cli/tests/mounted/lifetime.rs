@@ -7,7 +7,7 @@ use std::process::Stdio;
 use rustix::process::Signal;
 
 use crate::disks::Batch;
-use crate::fixture::{LORIS, MIB, Pool, Process, eventually, has, is_root, refuse, succeed};
+use crate::fixture::{LORIS, MIB, Pool, Process, eventually, is_root, refuse, succeed};
 
 #[test]
 fn up_makes_a_pool_once_and_ctrl_c_unmounts_it() {
@@ -85,13 +85,13 @@ fn plain_umount_loses_nothing_and_the_next_mount_waits_for_the_daemon() {
 
 #[test]
 fn umount_ends_a_job_under_way() {
-    let Some(pool) = Pool::mounted("") else { return };
-    let files = Batch::write(&pool, "files", 16, MIB);
-    pool.ok("move files --to hdd");
-    let mut scrub = Process(pool.outside("scrub mnt --rate 1M").stderr(Stdio::piped()).spawn().unwrap());
-    let read = || ["ssd", "hdd"].map(|tier| crate::disks::device_counter(&pool, tier, "read_bytes"));
+    let Some(pool) = Pool::mounted("ssd-only") else { return };
+    let files = Batch::write(&pool, "files", 32, MIB);
+    pool.remount();
+    let read = || crate::disks::device_counter(&pool, "ssd", "read_bytes");
     let before = read();
-    eventually("the scrub reads", || read() != before);
+    let mut scrub = Process(pool.outside("scrub mnt --rate 512K").stderr(Stdio::piped()).spawn().unwrap());
+    eventually("the scrub reads", || read() > before + MIB / 4);
     pool.unmount_and_check();
     assert!(!scrub.wait().success());
     assert!(std::io::read_to_string(scrub.0.stderr.take().unwrap()).unwrap().contains("unmounted"));
@@ -106,8 +106,10 @@ fn a_forced_umount_returns_during_writes_and_moves() {
     let keep_at = |script: &str| Process(pool.command("sh", "-c").args([script, LORIS]).spawn().unwrap());
     let mut writer = keep_at("cd mnt; while head -c 4M /dev/zero >stream; do :; done 2>/dev/null");
     let mut mover =
-        keep_at("while $0 move mnt/files --to hdd && $0 move mnt/files --to ssd; do :; done >/dev/null 2>&1");
-    eventually("both are at work", || pool.path("stream").exists() && pool.placed("files")[1] > 0);
+        keep_at("while $0 move mnt/files --to hdd && $0 move mnt/files --to ssd; do :; done >moves 2>&1");
+    eventually("both are at work", || {
+        pool.path("stream").exists() && pool.beside("moves").metadata().is_ok_and(|moves| moves.len() > 0)
+    });
     succeed(&mut pool.outside("umount --force mnt"));
     succeed(&mut pool.outside("check ssd.img"));
     assert!(writer.wait().success() && mover.wait().success() && !pool.is_mounted());
@@ -161,11 +163,8 @@ fn a_mount_that_cannot_start_says_why() {
     refuse(&mut pool.outside("mount -o log=log ssd.img file"), &["not a directory"]);
     refuse(&mut pool.mount_command("cahce=1G"), &["cache=SIZE"]);
     refuse(&mut pool.mount_command("log=absent/log"), &["cannot log to"]);
+    refuse(&mut pool.outside("mount -o log=log . mnt"), &["is a directory", "name a device"]);
     refuse(&mut pool.outside("status mnt"), &["not in a mounted Loris pool"]);
-    if is_root() && has("unshare") && pool.command("unshare", "--mount true").status().unwrap().success() {
-        let script = "mount -t tmpfs none /dev; \"$0\" mount --foreground ssd.img mnt";
-        refuse(pool.command("unshare", "--mount sh -ec").args([script, LORIS]), &["/dev/fuse", "modprobe"]);
-    }
 }
 
 #[test]

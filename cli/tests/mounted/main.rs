@@ -16,6 +16,7 @@ mod lifetime;
 mod members;
 mod policies;
 mod readme;
+mod resting;
 mod steering;
 mod users;
 mod volumes;

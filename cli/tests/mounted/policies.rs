@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use crate::disks::Batch;
-use crate::fixture::{MIB, Pool, eventually, refuse};
+use crate::fixture::{MIB, Pool, QUIET, eventually, refuse};
 
 const FILE_BYTES: u64 = 32 << 10;
 const BATCH_BYTES: u64 = 4 * FILE_BYTES;
@@ -27,7 +27,8 @@ pub(crate) fn read_until(pool: &Pool, batch: &Batch, name: &str, wanted: impl Fn
 
 #[test]
 fn new_files_start_where_each_policy_says() {
-    let Some(pool) = Pool::mounted("") else { return };
+    let Some(pool) = Pool::formatted("") else { return };
+    pool.mount(QUIET);
     let (ssd, hdd, both) = ([BATCH_BYTES, 0], [0, BATCH_BYTES], [BATCH_BYTES; 2]);
     for (policy, expected) in [
         ("hdd-only", hdd),
@@ -54,6 +55,8 @@ fn new_files_start_where_each_policy_says() {
         Batch::write(&pool, policy, 1, MIB);
         assert_eq!(pool.placed(policy), [MIB / 2; 2], "{policy}");
     }
+    pool.unmount();
+    pool.mount("");
     pool.ok("policy set pass pass:lag=1s");
     small_files(&pool, "pass");
     eventually("the mirror has caught up", || pool.placed("pass") == both);
@@ -109,7 +112,7 @@ fn in_quiet_hours_only_the_user_moves_anything() {
     let Some(pool) = Pool::mounted("hot-dst") else { return };
     let (files, by_hand) = (small_files(&pool, "files"), small_files(&pool, "by-hand"));
     pool.unmount();
-    pool.mount("quiet=00:00-24:00");
+    pool.mount(QUIET);
     eventually("the quiet has begun", || pool.json("status .")["quiet_hours"] == true);
     files.verify(&pool);
     pool.ok("move by-hand --to ssd");

@@ -3,11 +3,24 @@
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 
-use crate::fixture::{NOBODY, Pool, has, is_root, refuse, succeed};
+use crate::fixture::{NOBODY, Pool, has, is_root, refuse, skip, succeed};
 
 #[test]
 fn an_ordinary_user_runs_a_pool_of_their_own() {
     let Some(pool) = Pool::empty().filter(|_| is_root() && has("fusermount3")) else { return };
+    if !pool
+        .command("sh", "-c")
+        .arg(": <>/dev/fuse")
+        .uid(NOBODY)
+        .gid(NOBODY)
+        .output()
+        .unwrap()
+        .status
+        .success()
+    {
+        skip::<()>("only root may open /dev/fuse here");
+        return;
+    }
     for place in [pool.beside(""), pool.root()] {
         chown(place, Some(NOBODY), Some(NOBODY)).unwrap();
     }

@@ -1,4 +1,4 @@
-//! Telling `loris umount` how the closing of the pool went.
+//! Telling `loris umount` how the closing of the pool went, and other commands that it cut them short.
 
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -42,6 +42,15 @@ impl Farewell {
         self.changed.wait_while_for(&mut state, |state| state.listeners > 0, TELLING_TIME_MAX);
     }
 
+    /// Keeps the daemon from exiting while `serve` owes a client its answer.
+    pub(super) fn attend<T>(&self, serve: impl FnOnce() -> T) -> T {
+        self.state.lock().listeners += 1;
+        let served = serve();
+        self.state.lock().listeners -= 1;
+        self.changed.notify_all();
+        served
+    }
+
     fn outcome_within(&self, time: Duration) -> Option<Result<(), String>> {
         let mut state = self.state.lock();
         self.changed.wait_while_for(&mut state, |state| state.outcome.is_none(), time);
@@ -51,14 +60,10 @@ impl Farewell {
 
 /// Serves a client from its [`Request::Unmounting`] on.
 pub(super) fn see_off(stream: &UnixStream, daemon: &Daemon) -> io::Result<()> {
-    daemon.farewell.state.lock().listeners += 1;
     // An unmount writes nothing back while another namespace has the mount, and leaves no path to ask by.
     let flushed = !daemon.is_closing() && super::kernel::flush(daemon.number);
-    let told = reply(stream, Ok(Value::Null))
-        .and_then(|()| reply(stream, await_outcome(stream, daemon, flushed).map(|()| Value::Null)));
-    daemon.farewell.state.lock().listeners -= 1;
-    daemon.farewell.changed.notify_all();
-    told
+    reply(stream, Ok(Value::Null))?;
+    reply(stream, await_outcome(stream, daemon, flushed).map(|()| Value::Null))
 }
 
 /// The pool may close before the client gets to ask, since `umount(2)` goes on to free the

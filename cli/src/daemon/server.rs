@@ -10,6 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rustix::fs::OFlags;
 use serde_json::Value;
 
+use super::farewell::see_off;
 use super::job::Job;
 use super::life::spawn;
 use super::state::Daemon;
@@ -76,12 +77,14 @@ fn converse(stream: &UnixStream, role: Role, daemon: &Daemon) -> io::Result<()> 
             }
             received => received?,
         };
-        let outcome = match (authorise(role, &request, file.as_ref()), request) {
-            (Err(refusal), _) => Err(refusal),
-            (Ok(()), Request::Unmounting) => return super::farewell::see_off(stream, daemon),
-            (Ok(()), request) => answer(request, file, stream, daemon),
-        };
-        reply(stream, outcome)?;
+        let farewell = &daemon.farewell;
+        match (authorise(role, &request, file.as_ref()), request) {
+            (Err(refusal), _) => reply(stream, Err(refusal))?,
+            (Ok(()), Request::Unmounting) => return farewell.attend(|| see_off(stream, daemon)),
+            // A guest must not be able to hold up the daemon's exit.
+            (Ok(()), request) if role == Role::Guest => reply(stream, answer(request, file, stream, daemon))?,
+            (Ok(()), request) => farewell.attend(|| reply(stream, answer(request, file, stream, daemon)))?,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::fixture::{MIB, Pool, has, is_root, noise, skip, succeed};
+use crate::fixture::{MIB, Pool, eventually, has, is_root, noise, skip, succeed};
 
 /// A directory of numbered files, whose contents follow from their paths.
 pub(crate) struct Batch {
@@ -81,6 +81,19 @@ pub(crate) fn device_counter(pool: &Pool, tier: &str, counter: &str) -> u64 {
     let status = pool.json("status .");
     let device = status["devices"].as_array().unwrap().iter().find(|device| device["tier"] == tier).unwrap();
     device["stats"][counter].as_u64().unwrap()
+}
+
+/// Waits until no device has been used for two seconds.
+pub(crate) fn await_silence(pool: &Pool) {
+    let mut last = (serde_json::Value::Null, 0.0);
+    eventually("the devices rest", || {
+        let mut status = pool.json("status .");
+        let (devices, now) = (status["devices"].take(), status["uptime_s"].as_f64().unwrap());
+        if devices != last.0 {
+            last = (devices, now);
+        }
+        now - last.1 > 2.0
+    });
 }
 
 /// A loop device. The kernel frees it once it is dropped and closed.

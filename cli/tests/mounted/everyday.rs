@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use rustix::fs::{SeekFrom, XattrFlags};
 use rustix::mm::{MapFlags, MsyncFlags, ProtFlags};
 
-use crate::disks::{Batch, device_counter};
+use crate::disks::{Batch, await_silence, device_counter};
 use crate::fixture::{MIB, Pool, Process, eventually, has, noise};
 
 const ROUND_TRIPS: &str = r#"for tier in hdd ssd hdd ssd hdd; do "$0" move "$1" --to $tier >/dev/null; done"#;
@@ -163,19 +163,6 @@ fn a_full_pool_refuses_writes_goes_quiet_and_gives_the_space_back() {
     bystanders.verify(&pool);
     successor.verify(&pool);
     pool.unmount_and_check();
-}
-
-/// Waits until no device has been used for two seconds.
-fn await_silence(pool: &Pool) {
-    let mut last = (serde_json::Value::Null, 0.0);
-    eventually("the devices rest", || {
-        let mut status = pool.json("status .");
-        let (devices, now) = (status["devices"].take(), status["uptime_s"].as_f64().unwrap());
-        if devices != last.0 {
-            last = (devices, now);
-        }
-        now - last.1 > 2.0
-    });
 }
 
 #[test]

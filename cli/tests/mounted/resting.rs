@@ -1,9 +1,7 @@
 //! The options and habits that let disks rest.
 
-use rustix::process::Signal;
-
-use crate::disks::{Batch, device_counter};
-use crate::fixture::{MIB, Pool, QUIET, eventually};
+use crate::disks::{Batch, await_silence};
+use crate::fixture::{MIB, Pool, eventually};
 
 #[test]
 fn the_mover_never_runs_ahead_of_its_rate() {
@@ -26,18 +24,14 @@ fn the_mover_never_runs_ahead_of_its_rate() {
 
 #[test]
 fn after_the_metadata_lag_the_hdd_alone_knows_a_new_name() {
-    let Some(pool) = Pool::formatted("hdd-only") else { return };
-    let mut daemon = pool.mount_in_foreground("metadata_lag=100ms");
-    let writes = device_counter(&pool, "hdd", "writes");
-    pool.sh("mkdir name; sync .");
-    eventually("the copy has caught up", || {
-        device_counter(&pool, "hdd", "writes") > writes && pool.json("status .")["metadata_lag_s"] == 0.0
-    });
-    daemon.signal(Signal::KILL);
-    daemon.wait();
-    pool.devices.replace("hdd.img".to_owned());
-    pool.mount("degraded,noscan,ro");
-    assert_eq!(pool.sh("ls"), "name\n");
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=16M --hdd hdd.img=16M") else { return };
+    pool.mount("metadata_lag=100ms");
+    pool.sh("mkdir name ../alone; sync .");
+    // A copy that is taken in the middle of a checkpoint may not mount.
+    let look = "cp ../hdd.img ../copy.img
+        $LORIS mount -o degraded,noscan,ro,log=../log ../copy.img ../alone || exit 0
+        ls ../alone || true; $LORIS umount ../alone";
+    eventually("a copy of the HDD has the name", || pool.sh(look) == "name\n");
 }
 
 #[test]
@@ -47,13 +41,13 @@ fn reading_a_file_wakes_only_the_disk_that_holds_it() {
     pool.mount("");
     let files = Batch::write(&pool, "files", 4, 2 * MIB);
     pool.unmount();
-    pool.mount(QUIET);
+    pool.mount("");
+    await_silence(&pool);
     let disks = || {
         let mut devices = pool.json("status .")["devices"].as_array().unwrap().clone();
         devices.retain(|device| device["tier"] == "hdd");
         devices
     };
-    let mut holders = std::collections::BTreeSet::new();
     for index in 0..4 {
         let before = disks();
         assert!(std::fs::read(files.path(&pool, index)).unwrap() == files.contents(index));
@@ -61,7 +55,6 @@ fn reading_a_file_wakes_only_the_disk_that_holds_it() {
         let woken = before.iter().zip(&after).filter(|(before, after)| before["stats"] != after["stats"]);
         let woken: serde_json::Value = woken.map(|(disk, _)| disk["name"].clone()).collect();
         assert_eq!(woken, pool.json(&format!("where files/{index}"))["ranges"][0]["copies"][0]["devices"]);
-        holders.insert(woken.to_string());
+        assert_eq!(woken.as_array().unwrap().len(), 1);
     }
-    assert!(holders.iter().all(|names| !names.contains(',')), "{holders:?}");
 }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use loris_interface::{FileId, FileStat, Result};
+use loris_interface::{FileId, FileStat, FileType, Result};
 
 use crate::Cache;
 use crate::blocks::{Ranges, around, ceiling, floor, length, overlap};
+use crate::memory::State;
 
 /// The dirty blocks that add to what the store counts as allocated.
 ///
@@ -45,32 +46,37 @@ impl Fresh {
     }
 }
 
+fn stat_of(state: &State, file_type: FileType, stored_bytes: u64) -> FileStat {
+    // Preallocated blocks look like holes, and are not to count twice once they are dirty.
+    let allocated_bytes = (stored_bytes + state.fresh.hole_bytes).min(stored_bytes.max(ceiling(state.size)));
+    FileStat { file_type, size: state.size, allocated_bytes }
+}
+
 impl Cache {
     pub(crate) fn stat_file(&self, file: FileId) -> Result<FileStat> {
         let Some(slot) = self.table.find(file) else { return self.store.stat(file) };
-        let (mut state, file_type) = self.load(&slot)?;
-        let mut stored_bytes = state.stored_allocated_bytes.unwrap_or(0);
-        if state.stored_allocated_bytes.is_none() || !state.fresh.unknown.is_empty() {
-            let (known_bytes, stored_size, version) =
-                (state.stored_allocated_bytes, state.stored_size, state.version);
-            let unknown: Vec<Range<u64>> = state.fresh.unknown.iter().collect();
-            // The store may make this wait for a write-back, which readers should not do in turn.
-            drop(state);
-            stored_bytes = match known_bytes {
-                Some(bytes) => bytes,
-                None => self.store.stat(file)?.allocated_bytes,
-            };
-            let data = self.stored_data(file, &unknown, stored_size)?;
-            state = self.table.lock(&slot);
-            state.fresh.learn(&unknown, &data);
-            if state.version == version {
-                state.stored_allocated_bytes = Some(stored_bytes);
-            }
+        let (state, file_type) = self.load(&slot)?;
+        if let Some(stored_bytes) = state.stored_allocated_bytes
+            && state.fresh.unknown.is_empty()
+        {
+            return Ok(stat_of(&state, file_type, stored_bytes));
         }
-        // Preallocated blocks look like holes, and are not to count twice once they are dirty.
-        let allocated_bytes =
-            (stored_bytes + state.fresh.hole_bytes).min(stored_bytes.max(ceiling(state.size)));
-        Ok(FileStat { file_type, size: state.size, allocated_bytes })
+        drop(state);
+        // Write-back is kept out, or a run on its way to the store could be counted on neither side.
+        let _changing = slot.changing.lock();
+        let (state, file_type) = self.load(&slot)?;
+        let (known_bytes, stored_size) = (state.stored_allocated_bytes, state.stored_size);
+        let unknown: Vec<Range<u64>> = state.fresh.unknown.iter().collect();
+        drop(state);
+        let stored_bytes = match known_bytes {
+            Some(bytes) => bytes,
+            None => self.store.stat(file)?.allocated_bytes,
+        };
+        let data = self.stored_data(file, &unknown, stored_size)?;
+        let mut state = self.table.lock(&slot);
+        state.fresh.learn(&unknown, &data);
+        state.stored_allocated_bytes = Some(stored_bytes);
+        Ok(stat_of(&state, file_type, stored_bytes))
     }
 
     /// The blocks among `ranges` that are data in the store.

@@ -36,6 +36,25 @@ fn a_file_is_read_written_and_stamped_during_its_write_back() {
 }
 
 #[test]
+fn blocks_on_their_way_to_the_store_count_as_allocated() {
+    let rig = Rig::new(16 * MIB);
+    let file = rig.cold_file(b"");
+    rig.truncate(file, MIB).unwrap();
+    rig.write(file, 0, &[1; 64 << 10]).unwrap();
+    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 64 * KIB);
+    rig.write(file, 64 * KIB, &[1; 64 << 10]).unwrap();
+    let (cache, (sender, receiver)) = (rig.cache.clone(), mpsc::channel());
+    rig.store.during_next("next_data", move || {
+        let writer = thread::spawn(move || cache.write_back(file));
+        give_others_a_chance();
+        sender.send(writer).unwrap();
+    });
+    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 128 * KIB);
+    receiver.recv().unwrap().join().unwrap().unwrap();
+    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 128 * KIB);
+}
+
+#[test]
 fn a_miss_that_was_overtaken_caches_nothing_stale() {
     let changes: [fn(&Cache, loris_interface::FileId); 3] = [
         |cache, file| cache.write(file, 0, &[0; 4096]).unwrap(),

@@ -80,6 +80,7 @@ impl Files for MemoryFiles {
     }
 
     fn next_data(&self, file: FileId, range: Range<u64>) -> Result<Option<Range<u64>>> {
+        self.reach("next_data");
         Ok(self.state.lock().file(file)?.next_data(range))
     }
 

@@ -121,7 +121,7 @@ impl MemoryFiles {
     }
 
     /// Runs `action`, with no lock held, within the next `call`: after a `"read"` has its data, or before
-    /// a `"write"`, `"log_append"` or `"commit"` takes effect. A test can so act in the middle of I/O.
+    /// a `"write"`, `"next_data"`, `"log_append"` or `"commit"`. A test can so act in the middle of I/O.
     pub fn during_next(&self, call: &'static str, action: impl FnOnce() + Send + 'static) {
         *self.hook.lock() = Some((call, Box::new(action)));
     }

@@ -40,7 +40,7 @@ pub fn remove(pages: &mut impl PagesMut, key: &[u8]) -> Result<bool> {
     let node = Node::parse(&page)?;
     if depth == 0 && node.kind == BRANCH && node.len() == 1 {
         let only = node.child(0)?;
-        page = edit.written.iter().find(|written| written.0 == only).ok_or(MALFORMED)?.1;
+        page = edit.written.iter().find(|written| written.0 == only).ok_or(MALFORMED)?.1.clone();
         edit.free(pages, only)?;
     }
     edit.write(path[depth].number, page);
@@ -48,7 +48,7 @@ pub fn remove(pages: &mut impl PagesMut, key: &[u8]) -> Result<bool> {
     Ok(true)
 }
 
-fn without(page: &Page, index: usize) -> Result<Page> {
+fn without(page: &Page, index: usize) -> Result<Box<Page>> {
     Node::parse(page)?.splice(page, index, 1, None)?.ok_or(MALFORMED)
 }
 
@@ -82,7 +82,7 @@ fn descend<P: Pages>(pages: &P, key: &[u8]) -> Result<(Path<P::Held>, bool)> {
 
 /// The pages that one change writes, gathered so that none is written unless all can be.
 struct Edit {
-    written: Vec<(u32, Page)>,
+    written: SmallVec<[(u32, Box<Page>); 4]>,
     discarded: Vec<u32>,
     last_page: u32,
     next_free: u32,
@@ -91,16 +91,15 @@ struct Edit {
 impl Edit {
     fn new(path: &[Step<impl std::ops::Deref<Target = Page>>]) -> Self {
         let root = &path[0].page;
-        let written = Vec::with_capacity(1);
         Self {
-            written,
+            written: SmallVec::new(),
             discarded: Vec::new(),
             last_page: word(root, LAST_PAGE_AT),
             next_free: word(root, NEXT_FREE_AT),
         }
     }
 
-    fn write(&mut self, number: u32, page: Page) {
+    fn write(&mut self, number: u32, page: Box<Page>) {
         self.written.retain(|written| written.0 != number);
         self.written.push((number, page));
     }
@@ -219,7 +218,7 @@ impl Edit {
         let header_changed =
             (word(root, LAST_PAGE_AT), word(root, NEXT_FREE_AT)) != (self.last_page, self.next_free);
         if header_changed && self.written.iter().all(|written| written.0 != 0) {
-            self.written.push((0, **root));
+            self.written.push((0, Box::new(**root)));
         }
         // A store that shares its pages can change them in place once they are no longer held.
         drop(path);

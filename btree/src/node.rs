@@ -53,7 +53,7 @@ pub(crate) fn listed(page: &Page) -> Result<Vec<u32>> {
 }
 
 /// A list of `numbers`, if they fit one.
-pub(crate) fn list(numbers: &[u32], next: u32) -> Option<Page> {
+pub(crate) fn list(numbers: &[u32], next: u32) -> Option<Box<Page>> {
     (4 * numbers.len() <= CAPACITY_BYTES).then(|| {
         let mut writer = Writer::new(LIST, numbers.len());
         set_word(&mut writer.page, NEXT_FREE_AT, next);
@@ -148,7 +148,7 @@ impl<'a> Node<'a> {
         index: usize,
         removed: usize,
         added: Option<Cell<'_>>,
-    ) -> Result<Option<Page>> {
+    ) -> Result<Option<Box<Page>>> {
         let (from, to) = (self.start(index), self.start(index + removed));
         let (Some(before), Some(after), true) = (self.cells.get(..from), self.cells.get(to..), from <= to)
         else {
@@ -177,7 +177,7 @@ impl<'a> Node<'a> {
 }
 
 /// A page of `cells`.
-pub(crate) fn build(kind: u8, cells: &[Cell<'_>]) -> Result<Page> {
+pub(crate) fn build(kind: u8, cells: &[Cell<'_>]) -> Result<Box<Page>> {
     if cells.iter().copied().map(cell_bytes).sum::<usize>() > CAPACITY_BYTES {
         return Err(MALFORMED);
     }
@@ -191,14 +191,15 @@ pub(crate) fn build(kind: u8, cells: &[Cell<'_>]) -> Result<Page> {
     Ok(writer.page)
 }
 
+/// The page is on the heap, or each call that passes it on would copy it.
 struct Writer {
-    page: Page,
+    page: Box<Page>,
     at: usize,
 }
 
 impl Writer {
     fn new(kind: u8, count: usize) -> Self {
-        let mut page = [0; PAGE_BYTES];
+        let mut page = Box::new([0; PAGE_BYTES]);
         page[0] = kind;
         page[2..4].copy_from_slice(&(count as u16).to_le_bytes());
         Self { page, at: HEADER_BYTES }

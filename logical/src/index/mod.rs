@@ -136,7 +136,7 @@ impl<C: std::ops::Deref<Target = Changes>> Pages for View<'_, C> {
 impl<C: std::ops::DerefMut<Target = Changes>> PagesMut for View<'_, C> {
     fn write(&mut self, number: u32, page: &Page) -> Result<()> {
         match self.changes.dirty.get_mut(&number) {
-            Some(Some(held)) => *Arc::make_mut(held) = *page,
+            Some(Some(held)) => Arc::make_mut(held).copy_from_slice(page),
             _ => self.replace(number, Some(Arc::new(*page))),
         }
         Ok(())

@@ -75,7 +75,7 @@ impl PagesMut for Tree<'_> {
     fn write(&mut self, number: u32, page: &Page) -> Result<()> {
         self.discarded.retain(|&discarded| discarded != number);
         match self.edited.binary_search_by_key(&number, |held| held.0) {
-            Ok(index) => self.edited[index].1 = Rc::new(*page),
+            Ok(index) => Rc::make_mut(&mut self.edited[index].1).copy_from_slice(page),
             Err(index) => self.edited.insert(index, (number, Rc::new(*page))),
         }
         Ok(())

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::Options;
 use super::convert::{self, TIMEOUT};
+use super::crew::Crew;
 use super::deferred::Deferred;
 use crate::record::SETGID;
 use crate::{
@@ -37,6 +38,7 @@ const FREEING_TIME: Duration = Duration::from_millis(100);
 pub(super) struct Adapter {
     pub(super) naming: Arc<Naming>,
     pub(super) deferred: Arc<Deferred>,
+    pub(super) crew: Arc<Crew>,
     pub(super) options: Options,
     pub(super) agreed: InitFlags,
     /// Until when the space of a file that was just removed may still be on its way back.
@@ -59,8 +61,13 @@ pub(super) fn serve<T>(naming: &Naming, request: impl FnOnce() -> Result<T>) -> 
 }
 
 impl Adapter {
-    pub(super) fn new(naming: Arc<Naming>, deferred: Arc<Deferred>, options: Options) -> Self {
-        Self { naming, deferred, options, agreed: InitFlags::empty(), freeing_until: Mutex::default() }
+    pub(super) fn new(
+        naming: Arc<Naming>,
+        deferred: Arc<Deferred>,
+        crew: Arc<Crew>,
+        options: Options,
+    ) -> Self {
+        Self { naming, deferred, crew, options, agreed: InitFlags::empty(), freeing_until: Mutex::default() }
     }
 
     pub(super) fn negotiate(&mut self, config: &mut KernelConfig) {
@@ -107,6 +114,15 @@ impl Adapter {
             }
             Err(errno) => reply.error(errno),
         }
+    }
+
+    /// Undoes `count` of the answers that [`Self::enter`] gave.
+    pub(super) fn let_go(&self, inode: Inode, count: u64) {
+        self.deferred.forget(inode);
+        let _ = self.serve(|naming| {
+            naming.release(inode, count);
+            Ok(())
+        });
     }
 
     pub(super) fn refresh(&self, inode: Inode, for_write: bool) -> Result<Attributes, Errno> {

@@ -13,6 +13,7 @@
 
 mod adapter;
 mod convert;
+mod crew;
 mod deferred;
 mod listing;
 mod requests;
@@ -26,6 +27,7 @@ use std::sync::Arc;
 use fuser::{Config, INodeNo, Session, SessionACL};
 
 use self::adapter::Adapter;
+use self::crew::Crew;
 use self::deferred::Deferred;
 use crate::{Inode, Naming};
 
@@ -59,7 +61,8 @@ impl Server {
     pub fn new(naming: Arc<Naming>, device: OwnedFd, options: &Options) -> io::Result<Self> {
         let options = Options { threads: options.threads.max(2), ..*options };
         let deferred = Arc::new(Deferred::default());
-        let adapter = Adapter::new(Arc::clone(&naming), Arc::clone(&deferred), options);
+        let crew = Crew::new(device.try_clone()?);
+        let adapter = Adapter::new(Arc::clone(&naming), Arc::clone(&deferred), crew, options);
         let mut config = Config::default();
         config.n_threads = Some(options.threads);
         // The kernel keeps other users out by itself. A second filter here would also refuse the

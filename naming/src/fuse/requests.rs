@@ -17,12 +17,15 @@ use loris_interface::{BLOCK_BYTES, FileNumber};
 
 use super::adapter::{Adapter, reply_entry, with_buffer};
 use super::convert::{self, TIMEOUT};
+use super::crew::Work;
 use super::deferred::Errand;
 use super::listing;
 use crate::{Changes, Inode, Kind, NAME_BYTES_MAX, NamingError};
 
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
+/// Shorter writes seldom have to wait for write-back.
+const LONG_WRITE_BYTES: usize = 128 << 10;
 /// The most that one reply can report as copied.
 const COPY_BYTES_MAX: u64 = 1 << 31;
 
@@ -58,6 +61,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.crew.turn(Work::Brief);
         // `.` is how the kernel turns an NFS handle back into a file, of any type.
         if name == "." {
             let found = or_reply!(reply, self.serve(|naming| naming.hold(Inode(parent.0))));
@@ -74,14 +78,12 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
-        self.deferred.forget(Inode(inode.0));
-        let _ = self.serve(|naming| {
-            naming.release(Inode(inode.0), count);
-            Ok(())
-        });
+        let _turn = self.crew.turn(Work::Batch);
+        self.let_go(Inode(inode.0), count);
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.crew.turn(Work::Brief);
         let attributes = or_reply!(reply, self.refresh(Inode(inode.0), handle.is_some()));
         reply.attr(&TIMEOUT, &convert::attr(&attributes));
     }
@@ -95,6 +97,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let attr = convert::attr(&or_reply!(reply, self.refresh(Inode(inode.0), false)));
         reply.statx(&TIMEOUT, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
     }
@@ -118,6 +121,7 @@ impl Filesystem for Adapter {
         clear_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let ctime = ctime.map(convert::timestamp);
         let time = |time| match time {
             TimeOrNow::SpecificTime(time) => convert::timestamp(time),
@@ -133,6 +137,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        let _turn = self.crew.turn(Work::Brief);
         let target = or_reply!(reply, self.serve(|naming| naming.read_link(Inode(inode.0))));
         reply.data(&target);
     }
@@ -148,6 +153,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let caller = convert::caller(owner, umask);
         self.enter(reply, |naming| {
             naming.mknod(Inode(parent.0), name.as_bytes(), convert::kind(mode)?, mode as u16, device, &caller)
@@ -164,6 +170,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let caller = convert::caller(owner, umask);
         self.enter(reply, |naming| naming.mkdir(Inode(parent.0), name.as_bytes(), mode as u16, &caller));
     }
@@ -177,11 +184,13 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let (target, caller) = (target.as_os_str().as_bytes(), convert::caller(owner, 0));
         self.enter(reply, |naming| naming.symlink(Inode(parent.0), name.as_bytes(), target, &caller));
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.crew.turn(Work::Brief);
         self.enter(reply, |naming| naming.link(Inode(inode.0), Inode(parent.0), name.as_bytes()));
     }
 
@@ -197,6 +206,7 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         reply.error(Errno::ENOSYS);
     }
 
@@ -211,6 +221,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let caller = convert::caller(owner, umask);
         let made =
             or_reply!(reply, self.serve(|naming| naming.tmpfile(Inode(parent.0), mode as u16, &caller)));
@@ -225,12 +236,14 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(Work::Brief);
         let result = self.serve(|naming| naming.unlink(Inode(parent.0), name.as_bytes()));
         self.note_removal();
         reply_empty(reply, result);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(Work::Brief);
         reply_empty(reply, self.serve(|naming| naming.rmdir(Inode(parent.0), name.as_bytes())));
     }
 
@@ -245,6 +258,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let result = self.serve(|naming| {
             let mode = convert::rename_mode(flags)?;
             naming.rename(Inode(parent.0), name.as_bytes(), Inode(new_parent.0), new_name.as_bytes(), mode)
@@ -254,6 +268,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.crew.turn(Work::Brief);
         if self.agreed.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && !self.options.check_opens {
             return reply.error(Errno::ENOSYS);
         }
@@ -265,6 +280,7 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.crew.turn(Work::Brief);
         if self.agreed.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
@@ -272,6 +288,7 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, inode: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(Work::Brief);
         if !self.options.check_opens {
             return reply.error(Errno::ENOSYS);
         }
@@ -289,6 +306,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.crew.turn(Work::Long);
         with_buffer(size as usize, |buffer| {
             let count = or_reply!(reply, self.serve(|naming| naming.read(Inode(inode.0), offset, buffer)));
             reply.data(&buffer[..count]);
@@ -307,6 +325,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.crew.turn(if data.len() < LONG_WRITE_BYTES { Work::Brief } else { Work::Long });
         let inode = Inode(inode.0);
         let written = self.serve(|naming| {
             let result =
@@ -321,6 +340,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(Work::Long);
         reply_empty(reply, self.serve(|naming| naming.fsync(Inode(inode.0))));
     }
 
@@ -336,10 +356,12 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(Work::Long);
         reply_empty(reply, self.serve(|naming| naming.sync_all()));
     }
 
     fn readdir(&self, _: &Request, inode: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
+        let _turn = self.crew.turn(Work::Brief);
         or_reply!(reply, self.serve(|naming| listing::fill(naming, Inode(inode.0), cookie, &mut reply)));
         reply.ok();
     }
@@ -352,11 +374,13 @@ impl Filesystem for Adapter {
         cookie: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         or_reply!(reply, self.serve(|naming| listing::fill_plus(naming, Inode(inode.0), cookie, &mut reply)));
         reply.ok();
     }
 
     fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.crew.turn(Work::Brief);
         let space = or_reply!(reply, self.serve(|naming| naming.statfs(Inode(inode.0))));
         let (total, free) = (space.total_bytes / BLOCK_BYTES, space.available_bytes / BLOCK_BYTES);
         // There is no table of inodes to run out of. Any free block could take another file.
@@ -375,6 +399,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         let (inode, name) = (Inode(inode.0), name.as_bytes());
         let result = self.serve(|naming| {
             let lost = self.bits_lost_to_acl(request, inode, name)?;
@@ -384,6 +409,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.crew.turn(Work::Brief);
         let (inode, name) = (Inode(inode.0), name.as_bytes());
         let value = self.serve(|naming| match naming.xattr(inode, name) {
             Err(NamingError::NoXattr) if self.feigns_capabilities(inode, name, size) => Ok(vec![0]),
@@ -394,6 +420,7 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, size: u32, reply: ReplyXattr) {
+        let _turn = self.crew.turn(Work::Brief);
         let names = or_reply!(reply, self.serve(|naming| naming.list_xattrs(Inode(inode.0))));
         let shown =
             names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
@@ -401,6 +428,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(Work::Brief);
         let result = self.serve(|naming| {
             naming.check_writable(Inode(inode.0))?;
             naming.remove_xattr(Inode(inode.0), name.as_bytes())
@@ -418,6 +446,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(Work::Long);
         let result = self.serve(|_| {
             self.patiently(|naming| {
                 naming.fallocate_with(
@@ -433,6 +462,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.crew.turn(Work::Brief);
         match (whence, u64::try_from(offset)) {
             (SEEK_DATA, Ok(offset)) => self.deferred.add(Errand::SeekData(Inode(inode.0), offset, reply)),
             (SEEK_HOLE, Ok(offset)) => self.deferred.add(Errand::SeekHole(Inode(inode.0), offset, reply)),
@@ -454,6 +484,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.crew.turn(Work::Long);
         let (source, target) = ((Inode(source.0), from), (Inode(target.0), to));
         let copied = self.serve(|naming| {
             naming.copy_range_with(source, target, length.min(COPY_BYTES_MAX), self.write_options(false))
@@ -474,6 +505,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
+        let _turn = self.crew.turn(Work::Brief);
         reply.error(Errno::ENOTTY);
     }
 }

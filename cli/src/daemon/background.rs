@@ -14,6 +14,9 @@ use super::state::Daemon;
 
 /// The longest that a step may go unasked, by the contract of [`Progress::Idle`].
 const IDLE_WAIT: Duration = Duration::from_millis(250);
+/// One bell serves all threads, and a sequential reader rings it for every mebibyte. A thread that
+/// was woken for nothing stays away from it for this long.
+const FALSE_ALARM_WAIT: Duration = Duration::from_millis(10);
 
 /// Each kind has its own thread, so that none waits for another's device. Read-ahead has two, so
 /// that one can verify while the other reads.
@@ -31,16 +34,21 @@ pub(super) fn start(daemon: &Arc<Daemon>) -> Result<()> {
 
 /// Steps until the pool is closed, or a panic has halted it.
 fn drive(daemon: &Daemon, kind: Background) {
-    let mut rings = 0;
+    let (mut rings, mut was_idle) = (0, false);
     while let Ok(progress) = daemon.with_stack(|stack| {
         if matches!(kind, Background::Mover) && !daemon.options.quiet.is_empty() {
             keep_quiet_hours(daemon, stack);
         }
         Ok(stack.step(kind))
     }) {
-        if progress == Progress::Idle {
-            rings = daemon.clock.wait(rings, IDLE_WAIT);
+        let is_idle = progress == Progress::Idle;
+        if is_idle && was_idle && !matches!(kind, Background::ReadAhead) {
+            daemon.clock.sleep(FALSE_ALARM_WAIT);
         }
+        if is_idle {
+            rings = daemon.clock.wait(rings, IDLE_WAIT - FALSE_ALARM_WAIT);
+        }
+        was_idle = is_idle;
     }
 }
 

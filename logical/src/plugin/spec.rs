@@ -52,7 +52,8 @@ pub(super) fn nearest<'a>(typed: &str, names: impl Iterator<Item = &'a str>) -> 
     let typed = typed.to_lowercase();
     names
         .map(|name| (strsim::jaro_winkler(&typed, name), name))
-        .filter(|(likeness, _)| *likeness > 0.75)
+        // In a short name, one slip alone destroys the likeness.
+        .filter(|(likeness, name)| *likeness > 0.75 || strsim::damerau_levenshtein(&typed, name) == 1)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, name)| name.to_owned())
 }
@@ -83,5 +84,16 @@ impl<'a> Spec<'a> {
 
     pub(super) fn value(&self, key: &str) -> Option<&'a str> {
         self.pairs.iter().find(|(given, _)| *given == key).map(|(_, value)| *value)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_slip_in_a_short_name_is_recognised() {
+        assert_eq!(nearest("acr", ["lru", "arc"].into_iter()).as_deref(), Some("arc"));
+        assert_eq!(nearest("xyz", ["lru", "arc"].into_iter()), None);
     }
 }

@@ -14,7 +14,6 @@ use crate::{Pool, PoolError, Redundancy, Rule};
 pub(super) const POOL_NUMBER: FileNumber = FileNumber(0);
 const CATALOG_KEY: &[u8] = b"catalog";
 const SPECS_MAX: usize = 1024;
-const SPEC_BYTES_MAX: usize = 1024;
 pub(super) const RULES_MAX: usize = 64;
 const RULE_BYTES_MAX: usize = 4096;
 const DAMAGED_MAX: usize = 1000;
@@ -43,9 +42,6 @@ impl Catalog {
     }
 
     pub(crate) fn check_spec(spec: &str, registry: &Registry, context: &Context) -> Result<(), PoolError> {
-        if spec.len() > SPEC_BYTES_MAX {
-            return Err(PoolError::Invalid("a policy specification is at most 1024 bytes long"));
-        }
         let build = std::panic::AssertUnwindSafe(|| registry.build(spec, context).map(drop));
         Ok(std::panic::catch_unwind(build)
             .map_err(|_| PoolError::Invalid("the policy panicked as it was built"))??)

@@ -18,7 +18,7 @@ use crate::{MoveStatus, Pool, PoolError};
 const TICK: Duration = Duration::from_millis(250);
 /// A disk counts as busy for this long after a request, and the mover then rests this many times as
 /// long as it has just used it.
-const BUSY_FOR: Duration = Duration::from_secs(1);
+pub(super) const BUSY_FOR: Duration = Duration::from_secs(1);
 const REST_FACTOR: f64 = 4.0;
 /// Ranges that are looked at to estimate a proposal.
 const ESTIMATED_SPANS_MAX: usize = 1024;

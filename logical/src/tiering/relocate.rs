@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
 
+use super::mover::BUSY_FOR;
 use crate::data::{Edit, Reader};
 use crate::index::ranges::{Holding, Slots, Span, byte_count};
 use crate::index::record::Record;
@@ -21,6 +22,7 @@ use crate::plugin::{Action, Tier, TierSet};
 use crate::{Pool, Redundancy};
 
 const STEP_BLOCKS: u64 = 256;
+const GENTLE_READ_BYTES: usize = 64 << 10;
 /// How many changed versions of a file, in its snapshots, are compared with what is moved.
 const COMPARISONS_MAX: usize = 8;
 
@@ -302,7 +304,8 @@ impl Pool {
             let stashed = self.tiering.stash.fill(file.id, span.blocks.start, &mut bytes);
             let rest = Span { blocks: span.blocks.start + stashed..span.blocks.end, holding: span.holding };
             let reader = Reader { pool: self, io: &self.io(), file: file.id, record: &record };
-            let read = reader.read_plain(&[rest], &mut bytes[(stashed * BLOCK_BYTES) as usize..]).is_ok();
+            let read =
+                self.read_gently(&reader, &rest, &mut bytes[(stashed * BLOCK_BYTES) as usize..]).is_ok();
             self.locked(file, |edit| {
                 let fresh = read && edit.changes().spared(&span.blocks, changes);
                 self.finish_step(edit, &span.blocks, &mut bytes, fresh, request, &mut step)
@@ -310,6 +313,22 @@ impl Pool {
         }
         step.next = step.next.filter(|&next| next < blocks.end);
         Ok(step)
+    }
+
+    /// Reads `span`. An SSD that is serving requests is read in short pieces, which they can get between.
+    fn read_gently(&self, reader: &Reader<'_>, span: &Span, bytes: &mut [u8]) -> Result<()> {
+        let source = reader.record.tiers(span.holding.current()).fastest();
+        let gently = source.is_some_and(|tier| {
+            let view = self.view();
+            !view.tier(tier).rotational && view.tier(tier).idle < BUSY_FOR
+        });
+        let piece_bytes = if gently { GENTLE_READ_BYTES } else { bytes.len().max(1) };
+        let mut start = span.blocks.start;
+        bytes.chunks_mut(piece_bytes).try_for_each(|piece| {
+            let blocks = start..start + piece.len() as u64 / BLOCK_BYTES;
+            start = blocks.end;
+            reader.read_plain(&[Span { blocks, holding: span.holding }], piece)
+        })
     }
 
     fn locked<T>(&self, file: &OpenFile, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {

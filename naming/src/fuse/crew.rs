@@ -186,3 +186,50 @@ impl Crew {
         self.resting.notify_one();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::sync::Barrier;
+
+    use super::*;
+
+    /// Has `threads` serve the bytes of `requests`, each sent once the one before has begun, as `fuser` does.
+    fn serve(threads: usize, requests: &[u8], work: Work, request: impl Fn(u8) + Sync) {
+        let (reader, mut writer) = std::io::pipe().unwrap();
+        let crew = Crew::new(reader.try_clone().unwrap().into());
+        let (begun, beginnings) = std::sync::mpsc::channel();
+        std::thread::scope(|scope| {
+            for _ in 0..threads {
+                scope.spawn(|| {
+                    let mut byte = [0];
+                    while (&reader).read(&mut byte).unwrap() == 1 {
+                        let _turn = crew.turn(work);
+                        begun.send(byte[0]).unwrap();
+                        request(byte[0]);
+                    }
+                });
+            }
+            for &byte in requests {
+                writer.write_all(&[byte]).unwrap();
+                assert_eq!(beginnings.recv().unwrap(), byte);
+            }
+            drop(writer);
+        });
+    }
+
+    #[test]
+    fn requests_that_wait_for_later_ones_get_every_thread_and_all_threads_end() {
+        for work in [Work::Brief, Work::Long, Work::Batch] {
+            let (all_begun, ended) = (Barrier::new(4), Mutex::new(0));
+            let requests = [&[0; 50][..], &[1; 4]].concat().repeat(5);
+            serve(4, &requests, work, |waits| {
+                if waits == 1 {
+                    all_begun.wait();
+                }
+                *ended.lock() += 1;
+            });
+            assert_eq!(ended.into_inner(), requests.len());
+        }
+    }
+}

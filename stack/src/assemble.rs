@@ -66,10 +66,11 @@ impl Stack {
 
     pub(crate) fn recover(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Self> {
         let (mut members, mut closed, mut unusable) = (Devices::new(), Vec::new(), Vec::new());
+        let physical = options.physical(devices.len());
         for device in devices {
             // Recovery writes. With these beneath it, it can still run on a pool that must not change.
             let device = if options.read_only { Arc::new(OverlayDevice::new(device)) } else { device };
-            match loris_physical::probe(device.clone(), &options.physical()) {
+            match loris_physical::probe(device.clone(), &physical) {
                 Ok(module) => {
                     members.insert(module.identity().device, device);
                     closed.push(module);
@@ -109,7 +110,7 @@ pub(crate) fn format_module(
     options: &Options,
 ) -> Result<Arc<dyn Module>> {
     drop(loris_physical::format(device.clone(), identity, options.clock.clone())?);
-    let closed = loris_physical::probe(device.clone(), &options.physical())?;
+    let closed = loris_physical::probe(device.clone(), &options.physical(1))?;
     let empty = closed.checkpoints().first().ok_or(PoolError::NoCheckpoint)?.clone();
     Ok(closed.open(&empty)?)
 }

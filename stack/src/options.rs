@@ -36,7 +36,7 @@ pub struct Options {
     pub statistics_bytes_max: u64,
     /// The memory for pages of the pool's indexes.
     pub index_cache_bytes: u64,
-    /// The memory for each device's tree nodes.
+    /// The memory for each device's tree nodes. A pool that is opened with more than two shares out twice this.
     pub node_cache_bytes: u64,
     /// When access times are updated.
     pub atime: Atime,
@@ -66,9 +66,9 @@ impl Options {
         }
     }
 
-    pub(crate) fn physical(&self) -> loris_physical::Options {
+    pub(crate) fn physical(&self, devices: usize) -> loris_physical::Options {
         let mut options = loris_physical::Options::new(Arc::clone(&self.clock));
-        options.node_cache_bytes = self.node_cache_bytes;
+        options.node_cache_bytes = self.node_cache_bytes.saturating_mul(2) / devices.max(2) as u64;
         options
     }
 

@@ -1,7 +1,7 @@
 //! Bad blocks and lost devices.
 
 use crate::disks::{Batch, blank, flip_bit};
-use crate::fixture::{Pool, QUIET, refuse, succeed};
+use crate::fixture::{Pool, QUIET, eventually, refuse, succeed};
 
 #[test]
 fn a_flipped_bit_costs_one_file_which_status_scrub_and_check_report() {
@@ -67,7 +67,7 @@ fn without_its_ssd_the_pool_mounts_on_request_and_names_what_is_lost() {
     // The way back that the manual describes.
     pool.sh("rm -r lost");
     succeed(&mut pool.outside("device replace mnt ssd.img new.img=64M"));
-    succeed(&mut pool.outside("status mnt"));
+    eventually("it is healthy", || pool.json("status .")["health"] == "healthy");
     pool.unmount();
     pool.devices.replace("hdd.img".to_owned());
     pool.mount("");

@@ -158,6 +158,7 @@ fn a_full_pool_refuses_writes_goes_quiet_and_gives_the_space_back() {
     pool.remount();
     await_silence(&pool);
     fs::remove_file(pool.path("filler")).unwrap();
+    pool.await_room(64 * MIB);
     let successor = Batch::write(&pool, "successor", 1, 40 * MIB);
     pool.remount();
     bystanders.verify(&pool);

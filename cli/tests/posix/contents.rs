@@ -75,7 +75,7 @@ fn data_that_is_still_in_the_kernel_is_no_hole() {
 
 #[test]
 fn a_copied_range_takes_no_space_and_then_goes_its_own_way() {
-    let Some(pool) = Pool::mounted("") else { return };
+    let Some(pool) = Pool::mounted("ssd-only") else { return };
     let data = noise(3, 16 * MIB + 5);
     let [source, target] = ["source", "target"].map(|name| File::create_new(pool.path(name)).unwrap());
     source.write_all_at(&data, 0).unwrap();

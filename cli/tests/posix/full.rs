@@ -19,6 +19,7 @@ fn a_writer_that_never_syncs_is_stopped_and_told() {
     assert_eq!(errno(hog.sync_all()), Errno::NOSPC);
     drop(hog);
     fs::remove_file(pool.path("hog")).unwrap();
+    pool.await_room(32 * MIB);
     let mut next = File::create(pool.path("next")).unwrap();
     (0..8).for_each(|_| next.write_all(&data).unwrap());
     next.sync_all().unwrap();

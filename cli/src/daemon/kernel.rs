@@ -24,8 +24,9 @@ use crate::mounts::{self, FILE_SYSTEM_TYPE, Mount, MountNumber};
 use crate::text::shown;
 
 const HELPER: &str = "fusermount3";
-const READ_AHEAD_KIB: u32 = 1024;
-const DIRTY_PERCENT_MAX: u32 = 20;
+const READ_AHEAD_KIB: u32 = 4096;
+/// Few enough that the kernel can send them all at once, and no other file waits behind them.
+const DIRTY_BYTES_MAX: u32 = 64 << 20;
 
 /// Checks what can be checked before a device is opened, and returns the mount point's real path.
 /// A pool whose daemon has died is taken off it.
@@ -152,10 +153,10 @@ pub(super) fn is_connected(connection: impl AsFd) -> bool {
     !watched[0].revents().contains(PollFlags::ERR)
 }
 
-/// Lets the kernel read further ahead, and hold more dirty pages, than it does for FUSE by
-/// default. Only root may; other mounts keep the defaults.
+/// Sets how far the kernel reads ahead, and how many dirty pages it holds. Only root may; other
+/// mounts keep the defaults of FUSE.
 pub(super) fn tune(number: MountNumber) {
-    for (name, value) in [("read_ahead_kb", READ_AHEAD_KIB), ("max_ratio", DIRTY_PERCENT_MAX)] {
+    for (name, value) in [("read_ahead_kb", READ_AHEAD_KIB), ("max_bytes", DIRTY_BYTES_MAX)] {
         if let Err(error) = std::fs::write(format!("/sys/class/bdi/{number}/{name}"), value.to_string()) {
             tracing::debug!("cannot set {name}: {error}");
         }

@@ -1,18 +1,19 @@
 //! The features agreed with the kernel, and the duties that they leave to this side.
 
-use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Errno, Generation, InitFlags, KernelConfig, ReplyEntry, Request};
-use loris_interface::{BLOCK_BYTES, Error};
+use loris_interface::Error;
 use parking_lot::Mutex;
 
 use super::Options;
 use super::convert::{self, TIMEOUT};
 use super::crew::Crew;
 use super::deferred::Deferred;
+use super::lanes::Lanes;
+use super::transfer::Transfer;
 use crate::record::SETGID;
 use crate::{
     Attributes, Changes, Inode, Kind, Naming, NamingError, Result, WRITE_BYTES_MAX, WriteOptions, acl,
@@ -32,6 +33,8 @@ const WANTED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
     .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
     .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
 
+/// How much read-ahead and write-back the kernel may send at once. Each may hold a mebibyte here.
+const BACKGROUND_REQUESTS_MAX: u16 = 128;
 /// How long after a removal a request that finds no room waits for some.
 const FREEING_TIME: Duration = Duration::from_millis(100);
 
@@ -39,6 +42,7 @@ pub(super) struct Adapter {
     pub(super) naming: Arc<Naming>,
     pub(super) deferred: Arc<Deferred>,
     pub(super) crew: Arc<Crew>,
+    pub(super) lanes: Lanes<Transfer<'static>>,
     pub(super) options: Options,
     pub(super) agreed: InitFlags,
     /// Until when the space of a file that was just removed may still be on its way back.
@@ -67,17 +71,25 @@ impl Adapter {
         crew: Arc<Crew>,
         options: Options,
     ) -> Self {
-        Self { naming, deferred, crew, options, agreed: InitFlags::empty(), freeing_until: Mutex::default() }
+        let lanes = Lanes::new(options.threads * 3 / 4);
+        Self {
+            naming,
+            deferred,
+            crew,
+            lanes,
+            options,
+            agreed: InitFlags::empty(),
+            freeing_until: Mutex::default(),
+        }
     }
 
     pub(super) fn negotiate(&mut self, config: &mut KernelConfig) {
         let offered = WANTED & config.capabilities();
         self.agreed = config.add_capabilities(offered).map_or(InitFlags::empty(), |()| offered);
         // Each of these is refused only for being out of range, and then the default serves.
-        let background = (self.options.threads * 3 / 4).try_into().unwrap_or(u16::MAX);
         let _ = config.set_max_write(WRITE_BYTES_MAX as u32);
-        let _ = config.set_max_background(background);
-        let _ = config.set_congestion_threshold(background);
+        let _ = config.set_max_background(BACKGROUND_REQUESTS_MAX);
+        let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS_MAX);
     }
 
     pub(super) fn serve<T>(&self, request: impl FnOnce(&Naming) -> Result<T>) -> Result<T, Errno> {
@@ -163,23 +175,6 @@ impl Adapter {
         self.naming.set_attributes(inode, &changes)
     }
 
-    pub(super) fn write_data(
-        &self,
-        inode: Inode,
-        offset: u64,
-        data: &[u8],
-        clear_privileges: bool,
-    ) -> Result<()> {
-        let was_privileged =
-            clear_privileges && self.naming.is_privileged(inode, &self.naming.record(inode)?)?;
-        let result = self
-            .patiently(|naming| naming.write_with(inode, offset, data, self.write_options(was_privileged)));
-        if was_privileged {
-            self.deferred.invalidate_attributes(inode);
-        }
-        result
-    }
-
     /// Whether to claim, to a query for the size alone, that a file has capabilities.
     ///
     /// The kernel makes that query before the first write to a file, and if there are any, removes
@@ -217,19 +212,6 @@ fn is_in_group(pid: u32, gid: u32) -> bool {
     let status = String::from_utf8_lossy(&status);
     let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
     groups.split_whitespace().any(|group| group.parse() == Ok(gid))
-}
-
-/// Lends this thread's buffer, aligned so that a device can fill it directly.
-pub(super) fn with_buffer(bytes: usize, borrower: impl FnOnce(&mut [u8])) {
-    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-    BUFFER.with_borrow_mut(|buffer| {
-        let alignment = BLOCK_BYTES as usize;
-        if buffer.len() < bytes + alignment {
-            *buffer = vec![0; bytes.max(WRITE_BYTES_MAX) + alignment];
-        }
-        let start = buffer.as_ptr().addr().wrapping_neg() % alignment;
-        borrower(&mut buffer[start..start + bytes]);
-    });
 }
 
 #[cfg(test)]

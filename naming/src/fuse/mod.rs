@@ -15,8 +15,10 @@ mod adapter;
 mod convert;
 mod crew;
 mod deferred;
+mod lanes;
 mod listing;
 mod requests;
+mod transfer;
 
 use std::ffi::OsStr;
 use std::io;
@@ -35,7 +37,7 @@ use crate::{Inode, Naming};
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// How many requests are served at once. A quarter is kept from read-ahead and write-back.
+    /// How many requests are served at once. A quarter is kept from reads and writes.
     pub threads: usize,
     /// Have the kernel report each open and close, at three round trips for the two. Opening a
     /// snapshot's file for writing then fails at once, and a failed write-back fails the `close`

@@ -15,17 +15,16 @@ use fuser::{
 };
 use loris_interface::{BLOCK_BYTES, FileNumber};
 
-use super::adapter::{Adapter, reply_entry, with_buffer};
+use super::adapter::{Adapter, reply_entry};
 use super::convert::{self, TIMEOUT};
 use super::crew::Work;
 use super::deferred::Errand;
 use super::listing;
+use super::transfer::Transfer;
 use crate::{Changes, Inode, Kind, NAME_BYTES_MAX, NamingError};
 
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
-/// Shorter writes seldom have to wait for write-back.
-const LONG_WRITE_BYTES: usize = 128 << 10;
 /// The most that one reply can report as copied.
 const COPY_BYTES_MAX: u64 = 1 << 31;
 
@@ -306,11 +305,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.crew.turn(Work::Long);
-        with_buffer(size as usize, |buffer| {
-            let count = or_reply!(reply, self.serve(|naming| naming.read(Inode(inode.0), offset, buffer)));
-            reply.data(&buffer[..count]);
-        });
+        self.transfer(Inode(inode.0), Transfer::Read { offset, bytes: size as usize, reply });
     }
 
     fn write(
@@ -325,18 +320,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.crew.turn(if data.len() < LONG_WRITE_BYTES { Work::Brief } else { Work::Long });
-        let inode = Inode(inode.0);
-        let written = self.serve(|naming| {
-            let result =
-                self.write_data(inode, offset, data, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-            if let (Err(error), true) = (&result, flags.contains(WriteFlags::FUSE_WRITE_CACHE)) {
-                self.deferred.write_back_failed(naming, inode, offset..offset + data.len() as u64, error);
-            }
-            result
-        });
-        or_reply!(reply, written);
-        reply.written(data.len() as u32);
+        self.transfer(Inode(inode.0), Transfer::Write { offset, data: data.into(), flags, reply });
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -1,0 +1,114 @@
+//! Sharing the threads among files.
+//!
+//! The kernel has one queue for the read-ahead and write-back of all files, in which an SSD would
+//! wait behind a disk. So it is let send far more requests than there are threads, and those that a
+//! busy file cannot take yet wait here, without a thread, while other files pass.
+
+use std::collections::VecDeque;
+
+use parking_lot::Mutex;
+
+use crate::Inode;
+
+/// Requests of one kind for one file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Lane {
+    pub(super) inode: Inode,
+    /// How many may run at once. Kinds differ in it.
+    pub(super) width: usize,
+}
+
+struct State<Job> {
+    running: Vec<Lane>,
+    /// Bounded by what the kernel sends without an answer.
+    waiting: VecDeque<(Lane, Job)>,
+}
+
+impl<Job> State<Job> {
+    fn count(&self, lane: Lane) -> usize {
+        self.running.iter().filter(|running| **running == lane).count()
+    }
+}
+
+pub(super) struct Lanes<Job> {
+    running_max: usize,
+    state: Mutex<State<Job>>,
+}
+
+impl<Job> Lanes<Job> {
+    pub(super) fn new(running_max: usize) -> Self {
+        Self { running_max, state: Mutex::new(State { running: Vec::new(), waiting: VecDeque::new() }) }
+    }
+
+    /// Whether the caller may run a job at once. If so, it calls [`Self::leave`] afterwards.
+    pub(super) fn enter(&self, lane: Lane) -> bool {
+        let mut state = self.state.lock();
+        let is_free = state.running.len() < self.running_max && state.count(lane) < lane.width;
+        state.running.extend(is_free.then_some(lane));
+        is_free
+    }
+
+    /// Leaves `job` to whoever ends one. If that has happened meanwhile, the caller gets a job to run.
+    pub(super) fn queue(&self, lane: Lane, job: Job) -> Option<(Lane, Job)> {
+        let mut state = self.state.lock();
+        state.waiting.push_back((lane, job));
+        self.next(&mut state)
+    }
+
+    /// Ends a job, and returns the next that the caller must run.
+    pub(super) fn leave(&self, lane: Lane) -> Option<(Lane, Job)> {
+        let mut state = self.state.lock();
+        if let Some(own) = state.running.iter().position(|running| *running == lane) {
+            state.running.swap_remove(own);
+        }
+        self.next(&mut state)
+    }
+
+    /// The oldest job of the lanes that have the fewest running.
+    fn next(&self, state: &mut State<Job>) -> Option<(Lane, Job)> {
+        if state.running.len() >= self.running_max {
+            return None;
+        }
+        let counts =
+            state.waiting.iter().enumerate().map(|(index, (lane, _))| (state.count(*lane), index, lane));
+        let open = counts.filter(|(count, _, lane)| *count < lane.width);
+        let (_, index) = open.map(|(count, index, _)| (count, index)).min()?;
+        state.waiting.remove(index).inspect(|(lane, _)| state.running.push(*lane))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STREAM: Lane = Lane { inode: Inode(10), width: 2 };
+    const OTHER: Lane = Lane { inode: Inode(11), width: 2 };
+    const THIRD: Lane = Lane { inode: Inode(12), width: 2 };
+
+    fn job(next: Option<(Lane, u32)>) -> Option<u32> {
+        next.map(|(_, job)| job)
+    }
+
+    #[test]
+    fn a_busy_file_holds_up_no_other_and_keeps_its_order() {
+        let lanes = Lanes::new(3);
+        assert!(lanes.enter(STREAM) && lanes.enter(STREAM) && !lanes.enter(STREAM));
+        assert!((1..=2).all(|number| lanes.queue(STREAM, number).is_none()));
+        assert!(lanes.enter(OTHER) && !lanes.enter(THIRD));
+        assert!(lanes.queue(THIRD, 3).is_none());
+
+        assert_eq!(job(lanes.leave(STREAM)), Some(3));
+        assert_eq!(job(lanes.leave(OTHER)), Some(1));
+        assert_eq!(job(lanes.leave(THIRD)), None);
+        assert_eq!(job(lanes.leave(STREAM)), Some(2));
+    }
+
+    #[test]
+    fn a_job_that_is_queued_after_the_last_has_ended_is_not_stranded() {
+        let lanes = Lanes::new(1);
+        assert!(lanes.enter(STREAM) && !lanes.enter(STREAM));
+        assert_eq!(job(lanes.leave(STREAM)), None);
+        assert_eq!(job(lanes.queue(STREAM, 1)), Some(1));
+        assert!(!lanes.enter(OTHER));
+    }
+}

@@ -91,7 +91,9 @@ fn stack_options(
     registry: &Registry,
 ) -> loris_stack::Options {
     let mut options = crate::stack_options(clock.clone(), registry);
-    options.cache_bytes = mount.cache_bytes;
+    // An eighth is for the pages of the indexes, which serve `stat` and lookups.
+    options.index_cache_bytes += mount.cache_bytes / 8;
+    options.cache_bytes = mount.cache_bytes - mount.cache_bytes / 8;
     options.degraded = mount.degraded;
     options.read_only = mount.read_only();
     options.move_bytes_per_s = mount.move_bytes_per_s;

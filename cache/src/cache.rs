@@ -29,6 +29,8 @@ pub struct Cache {
     pub(crate) gate: Arc<RwLock<()>>,
     /// How many cuts have been begun.
     pub(crate) cuts: AtomicU64,
+    /// How many threads are writing back what is dirty in order to cut.
+    pub(crate) nearing_cut: AtomicU64,
     /// Where write-back goes on, so that it sweeps the files in order.
     pub(crate) write_back_cursor: Mutex<(FileId, u64)>,
     /// Files with read-ahead planned.
@@ -54,6 +56,7 @@ impl Cache {
             durability: Arc::default(),
             gate: Arc::default(),
             cuts: AtomicU64::new(0),
+            nearing_cut: AtomicU64::new(0),
             write_back_cursor: Mutex::default(),
             read_ahead_queue: Mutex::default(),
             totals,

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use loris_interface::{Progress, Result, Urgency};
+use parking_lot::MutexGuard;
 
 use crate::Cache;
 use crate::write_back::STEP_BYTES;
@@ -52,6 +53,19 @@ impl Cache {
         self.check_outside_transaction()?;
         self.check_running()?;
         let cuts = self.cuts.load(SeqCst);
+        self.nearing_cut.fetch_add(1, SeqCst);
+        let outcome = self.drain_and_cut(cuts);
+        self.nearing_cut.fetch_sub(1, SeqCst);
+        let Some(_durability) = outcome? else { return Ok(()) };
+
+        self.or_stop("a checkpoint", self.store.commit())?;
+        self.journal.lock().committed();
+        self.totals.checkpoints.add(1);
+        Ok(())
+    }
+
+    /// Cuts, unless another has since there were `cuts`. The commit is to follow under the guard.
+    fn drain_and_cut(&self, cuts: u64) -> Result<Option<MutexGuard<'_, ()>>> {
         // Most goes out while transactions and log records still run. A second pass takes what came
         // during the first, unless the writers are so fast that it would only put off the cut.
         let dirty_bytes = self.table.usage().dirty();
@@ -59,10 +73,10 @@ impl Cache {
         if (STEP_BYTES..dirty_bytes / 2).contains(&self.table.usage().dirty()) {
             self.write_back_all()?;
         }
-        let _durability = self.durability.lock();
+        let durability = self.durability.lock();
         self.check_running()?;
         if self.cuts.load(SeqCst) != cuts {
-            return Ok(());
+            return Ok(None);
         }
 
         let gate = self.gate.write();
@@ -72,10 +86,6 @@ impl Cache {
         let deltas = self.journal.lock().cut();
         drop(gate);
         drop(deltas);
-
-        self.or_stop("a checkpoint", self.store.commit())?;
-        self.journal.lock().committed();
-        self.totals.checkpoints.add(1);
-        Ok(())
+        Ok(Some(durability))
     }
 }

@@ -2,6 +2,7 @@
 //! made together lies together.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use loris_interface::{FileId, Result};
 use parking_lot::MutexGuard;
@@ -39,12 +40,16 @@ impl Cache {
     /// Unless much of the dirty data is in its own `file`, it has a margin, so that it does not wait
     /// for a disk on account of a stream that keeps the cache at the limit.
     pub(crate) fn throttle(&self, file: Option<FileId>) -> Result<()> {
-        let mut limit = self.limits.dirty_bytes_max;
-        if self.table.usage().dirty() <= limit {
+        let (mut limit, nearing_cut) = (self.limits.dirty_bytes_max, self.nearing_cut.load(SeqCst) > 0);
+        if self.table.usage().dirty() <= limit && !nearing_cut {
             return Ok(());
         }
         let slot = file.and_then(|file| self.table.find(file));
         let own_bytes = slot.map_or(0, |slot| self.table.lock(&slot).extents.dirty_memory_bytes());
+        if let Some(file) = file.filter(|_| nearing_cut && own_bytes >= EXTENT_BYTES) {
+            // What is left for the cut holds up the changes of all files, whatever their devices.
+            return self.write_back(file);
+        }
         if own_bytes < limit / 16 {
             limit += limit / 4;
         }

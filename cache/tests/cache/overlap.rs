@@ -1,5 +1,6 @@
 //! Calls made in the middle of the store's I/O. One that waited for that I/O would hang its test.
 
+use std::ops::Range;
 use std::sync::mpsc;
 use std::thread;
 
@@ -57,6 +58,24 @@ fn blocks_on_their_way_to_the_store_count_as_allocated() {
     assert_eq!(rig.stat(file).unwrap().allocated_bytes, 192 * KIB);
     receiver.recv().unwrap().join().unwrap().unwrap();
     assert_eq!(rig.stat(file).unwrap().allocated_bytes, 192 * KIB);
+}
+
+#[test]
+fn a_stream_leaves_little_for_a_cut_to_write_while_it_holds_up_all_files() {
+    let rig = Rig::new(64 * MIB);
+    let stream = rig.cold_file(b"");
+    rig.file(FileType::Data, b"dirty");
+    let dirty_after = move |cache: &Cache, mebibytes: Range<u64>| {
+        mebibytes.for_each(|index| cache.write(stream, index * MIB, &pattern(index, MIB)).unwrap());
+        cache.stats().dirty_bytes
+    };
+    during(&rig, "write", move |cache| assert!(dirty_after(cache, 0..6) < 2 * MIB));
+    rig.sync_all().unwrap();
+    assert!(
+        contents(&*rig.recovered(), stream)
+            == (0..6).flat_map(|index| pattern(index, MIB)).collect::<Vec<_>>()
+    );
+    assert!(dirty_after(&rig, 6..12) >= 6 * MIB);
 }
 
 #[test]

@@ -24,7 +24,7 @@ use crate::mounts::{self, FILE_SYSTEM_TYPE, Mount, MountNumber};
 use crate::text::shown;
 
 const HELPER: &str = "fusermount3";
-const READ_AHEAD_KIB: u32 = 4096;
+const READ_AHEAD_KIB: u32 = 1024;
 /// Few enough that the kernel can send them all at once, and no other file waits behind them.
 const DIRTY_BYTES_MAX: u32 = 64 << 20;
 

@@ -159,13 +159,21 @@ fn activity(report: &PoolReport) -> Vec<String> {
         lines.push(format!("Repaired   {}", text::counted(status.repaired_blocks, "block")));
     }
     for policy in &status.policies {
-        let figure =
-            |value: f64| if value.fract() == 0.0 { format!("{value}") } else { format!("{value:.2}") };
-        let gauges = policy.gauges.iter().map(|(name, &value)| format!(" {name}={}", figure(value)));
+        let gauges = policy.gauges.iter().map(|(name, &value)| format!("; {}", gauge(name, value)));
         lines.push(format!("Policy     {}{}", policy.spec, gauges.collect::<String>()));
     }
     lines.extend(report.metrics.iter().map(|address| format!("Metrics    http://{address}/metrics")));
     lines
+}
+
+/// A policy's own figure, in words. The unit is the end of its name.
+fn gauge(name: &str, value: f64) -> String {
+    let (name, value) = match name.strip_suffix("_bytes") {
+        Some(name) if value >= 0.0 => (name, format_size(value as u64)),
+        _ if value.fract() == 0.0 => (name, value.to_string()),
+        _ => (name, format!("{value:.2}")),
+    };
+    format!("{} {value}", name.replace('_', " "))
 }
 
 pub(super) fn file_list(heading: &str, paths: &[String], unlisted: u64) -> Vec<String> {
@@ -175,4 +183,15 @@ pub(super) fn file_list(heading: &str, paths: &[String], unlisted: u64) -> Vec<S
     let more = (unlisted > 0).then(|| format!("  and {unlisted} more; --all names them"));
     let paths = paths.iter().map(|path| format!("  {path}"));
     [String::new(), heading.to_owned()].into_iter().chain(paths).chain(more).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::gauge;
+
+    #[test]
+    fn a_gauge_of_bytes_reads_as_a_size() {
+        assert_eq!(gauge("written_today_bytes", 1536.0), "written today 1.5 KiB");
+        assert_eq!([gauge("files", 3.0), gauge("hot_share", 0.256)], ["files 3", "hot share 0.26"]);
+    }
 }

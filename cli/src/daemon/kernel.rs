@@ -25,7 +25,7 @@ use crate::text::shown;
 
 const HELPER: &str = "fusermount3";
 const READ_AHEAD_KIB: u32 = 1024;
-/// Few enough that the kernel can send them all at once, and no other file waits behind them.
+/// The daemon may have to hold a copy of them all, while they wait for a disk.
 const DIRTY_BYTES_MAX: u32 = 64 << 20;
 
 /// Checks what can be checked before a device is opened, and returns the mount point's real path.
@@ -160,11 +160,5 @@ pub(super) fn tune(number: MountNumber) {
         if let Err(error) = std::fs::write(format!("/sys/class/bdi/{number}/{name}"), value.to_string()) {
             tracing::debug!("cannot set {name}: {error}");
         }
-    }
-    // `syncfs` stops queueing dirty pages once the connection counts as congested, and leaves the
-    // rest for later. How many requests run at once is limited apart from this.
-    let threshold = super::fusectl::open(number, "congestion_threshold", rustix::fs::OFlags::WRONLY);
-    if threshold.is_none_or(|file| rustix::io::write(file, b"65535").is_err()) {
-        tracing::debug!("cannot set congestion_threshold");
     }
 }

@@ -31,7 +31,7 @@ Mount options:
   move_rate=SIZE       the most that policies move in a second (no limit)
   quiet=HH:MM-HH:MM    local hours in which policies move nothing; repeats
   metrics[=[IP:]PORT]  serve Prometheus metrics at /metrics (127.0.0.1:9567)
-  threads=N            threads that serve the kernel (16)
+  threads=N            threads that serve the kernel (24)
   check_opens          in a snapshot, refuse the open, not just the write
   log=FILE             append the log to FILE (else syslog, or stderr)
   log_level=LEVEL      off, error, warn, info, debug or trace (info)

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use fuser::{Errno, Generation, InitFlags, KernelConfig, ReplyEntry, Request};
@@ -33,8 +34,8 @@ const WANTED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
     .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
     .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
 
-/// How much read-ahead and write-back the kernel may send at once. Each may hold a mebibyte here.
-const BACKGROUND_REQUESTS_MAX: u16 = 128;
+/// The kernel is to send all its read-ahead and write-back at once: see `lanes`.
+const BACKGROUND_REQUESTS_MAX: u16 = u16::MAX;
 /// How long after a removal a request that finds no room waits for some.
 const FREEING_TIME: Duration = Duration::from_millis(100);
 
@@ -43,6 +44,8 @@ pub(super) struct Adapter {
     pub(super) deferred: Arc<Deferred>,
     pub(super) crew: Arc<Crew>,
     pub(super) lanes: Lanes<Transfer<'static>>,
+    /// The data of the writes in `lanes`.
+    pub(super) waiting_bytes: AtomicUsize,
     pub(super) options: Options,
     pub(super) agreed: InitFlags,
     /// Until when the space of a file that was just removed may still be on its way back.
@@ -77,6 +80,7 @@ impl Adapter {
             deferred,
             crew,
             lanes,
+            waiting_bytes: AtomicUsize::new(0),
             options,
             agreed: InitFlags::empty(),
             freeing_until: Mutex::default(),

@@ -22,7 +22,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 const LINGER: Duration = Duration::from_micros(500);
 /// After this many longer pauses in a row, it no longer tries.
 const PAUSES_MAX: u8 = 3;
-/// The time between looks, and so the longest that a request waits behind another.
+/// The time between looks, and so about how long a request waits behind each one that blocks.
 const LOOK: Duration = Duration::from_millis(2);
 /// How long a request that took more than [`LOOK`] is held against those like it.
 const WARY: Duration = Duration::from_secs(1);

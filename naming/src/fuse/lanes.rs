@@ -4,24 +4,27 @@
 //! wait behind a disk. So it is let send far more requests than there are threads, and those that a
 //! busy file cannot take yet wait here, without a thread, while other files pass.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use parking_lot::Mutex;
 
 use crate::Inode;
 
 /// Requests of one kind for one file.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Lane {
     pub(super) inode: Inode,
-    /// How many may run at once. Kinds differ in it.
+    pub(super) writes: bool,
+    /// How many may run at once.
     pub(super) width: usize,
 }
 
 struct State<Job> {
     running: Vec<Lane>,
     /// Bounded by what the kernel sends without an answer.
-    waiting: VecDeque<(Lane, Job)>,
+    waiting: BTreeMap<Lane, VecDeque<Job>>,
+    /// The lanes of `waiting`, the one that was served longest ago first.
+    order: VecDeque<Lane>,
 }
 
 impl<Job> State<Job> {
@@ -37,7 +40,8 @@ pub(super) struct Lanes<Job> {
 
 impl<Job> Lanes<Job> {
     pub(super) fn new(running_max: usize) -> Self {
-        Self { running_max, state: Mutex::new(State { running: Vec::new(), waiting: VecDeque::new() }) }
+        let state = State { running: Vec::new(), waiting: BTreeMap::new(), order: VecDeque::new() };
+        Self { running_max, state: Mutex::new(state) }
     }
 
     /// Whether the caller may run a job at once. If so, it calls [`Self::leave`] afterwards.
@@ -51,7 +55,11 @@ impl<Job> Lanes<Job> {
     /// Leaves `job` to whoever ends one. If that has happened meanwhile, the caller gets a job to run.
     pub(super) fn queue(&self, lane: Lane, job: Job) -> Option<(Lane, Job)> {
         let mut state = self.state.lock();
-        state.waiting.push_back((lane, job));
+        let jobs = state.waiting.entry(lane).or_default();
+        jobs.push_back(job);
+        if jobs.len() == 1 {
+            state.order.push_back(lane);
+        }
         self.next(&mut state)
     }
 
@@ -64,16 +72,27 @@ impl<Job> Lanes<Job> {
         self.next(&mut state)
     }
 
-    /// The oldest job of the lanes that have the fewest running.
+    /// The oldest job of a lane that has the fewest running.
     fn next(&self, state: &mut State<Job>) -> Option<(Lane, Job)> {
         if state.running.len() >= self.running_max {
             return None;
         }
-        let counts =
-            state.waiting.iter().enumerate().map(|(index, (lane, _))| (state.count(*lane), index, lane));
-        let open = counts.filter(|(count, _, lane)| *count < lane.width);
-        let (_, index) = open.map(|(count, index, _)| (count, index)).min()?;
-        state.waiting.remove(index).inspect(|(lane, _)| state.running.push(*lane))
+        // Among this many lanes, one has nothing running.
+        let lanes = state.order.iter().take(self.running_max).enumerate();
+        let (_, index) = lanes
+            .filter_map(|(index, &lane)| {
+                Some((state.count(lane), index)).filter(|(count, _)| *count < lane.width)
+            })
+            .min()?;
+        let lane = state.order.remove(index)?;
+        let mut jobs = state.waiting.remove(&lane)?;
+        let job = jobs.pop_front()?;
+        if !jobs.is_empty() {
+            state.waiting.insert(lane, jobs);
+            state.order.push_back(lane);
+        }
+        state.running.push(lane);
+        Some((lane, job))
     }
 }
 
@@ -81,9 +100,9 @@ impl<Job> Lanes<Job> {
 mod tests {
     use super::*;
 
-    const STREAM: Lane = Lane { inode: Inode(10), width: 2 };
-    const OTHER: Lane = Lane { inode: Inode(11), width: 2 };
-    const THIRD: Lane = Lane { inode: Inode(12), width: 2 };
+    const STREAM: Lane = Lane { inode: Inode(10), writes: false, width: 2 };
+    const OTHER: Lane = Lane { inode: Inode(11), writes: false, width: 2 };
+    const THIRD: Lane = Lane { inode: Inode(12), writes: false, width: 2 };
 
     fn job(next: Option<(Lane, u32)>) -> Option<u32> {
         next.map(|(_, job)| job)

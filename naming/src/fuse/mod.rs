@@ -47,7 +47,7 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { threads: 16, check_opens: false }
+        Self { threads: 24, check_opens: false }
     }
 }
 

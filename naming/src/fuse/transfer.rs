@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fuser::{ReplyData, ReplyWrite, WriteFlags};
 use loris_interface::BLOCK_BYTES;
@@ -15,6 +16,8 @@ use crate::{Inode, Result, WRITE_BYTES_MAX};
 const LONG_BYTES: usize = 128 << 10;
 /// Enough for one to be read while another is verified and a third is sent.
 const LONG_READS_PER_FILE: usize = 3;
+/// Past this much data waiting in lanes, a write keeps its thread, and so holds the kernel back.
+const WAITING_BYTES_MAX: usize = 96 << 20;
 
 pub(super) enum Transfer<'a> {
     Read { offset: u64, bytes: usize, reply: ReplyData },
@@ -22,6 +25,10 @@ pub(super) enum Transfer<'a> {
 }
 
 impl Transfer<'_> {
+    fn data_bytes(&self) -> usize {
+        if let Self::Write { data, .. } = self { data.len() } else { 0 }
+    }
+
     fn into_owned(self) -> Transfer<'static> {
         match self {
             Self::Read { offset, bytes, reply } => Transfer::Read { offset, bytes, reply },
@@ -37,19 +44,24 @@ impl Adapter {
     pub(super) fn transfer(&self, inode: Inode, transfer: Transfer<'_>) {
         // The writes to a file take its lock in turn anyway.
         let (work, width) = match &transfer {
-            Transfer::Read { bytes: ..LONG_BYTES, .. } => (Work::Long, usize::MAX),
+            Transfer::Read { bytes: ..LONG_BYTES, .. } => (Work::Long, self.options.threads.div_ceil(3)),
             Transfer::Read { .. } => (Work::Long, LONG_READS_PER_FILE),
             Transfer::Write { data, .. } if data.len() < LONG_BYTES => (Work::Brief, 1),
             Transfer::Write { .. } => (Work::Long, 1),
         };
-        let (_turn, lane) = (self.crew.turn(work), Lane { inode, width });
+        let _turn = self.crew.turn(work);
+        let lane = Lane { inode, writes: matches!(transfer, Transfer::Write { .. }), width };
         let mut next = if self.lanes.enter(lane) {
             self.carry_out(inode, transfer);
             self.lanes.leave(lane)
+        } else if transfer.data_bytes() > WAITING_BYTES_MAX.saturating_sub(self.waiting_bytes.load(Relaxed)) {
+            return self.carry_out(inode, transfer);
         } else {
+            self.waiting_bytes.fetch_add(transfer.data_bytes(), Relaxed);
             self.lanes.queue(lane, transfer.into_owned())
         };
         while let Some((lane, transfer)) = next {
+            self.waiting_bytes.fetch_sub(transfer.data_bytes(), Relaxed);
             self.carry_out(lane.inode, transfer);
             next = self.lanes.leave(lane);
         }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use loris_interface::{FileId, FileStat, Result};
+use loris_interface::{FileId, FileStat, FileType, Result};
 
 use crate::Cache;
 use crate::blocks::{Ranges, around, ceiling, floor, length, overlap};
+use crate::memory::State;
 
 /// The dirty blocks that add to what the store counts as allocated.
 ///
@@ -45,33 +46,37 @@ impl Fresh {
     }
 }
 
+fn stat_of(state: &State, file_type: FileType, stored_bytes: u64) -> FileStat {
+    // Preallocated blocks look like holes, and are not to count twice once they are dirty.
+    let allocated_bytes = (stored_bytes + state.fresh.hole_bytes).min(stored_bytes.max(ceiling(state.size)));
+    FileStat { file_type, size: state.size, allocated_bytes }
+}
+
 impl Cache {
     pub(crate) fn stat_file(&self, file: FileId) -> Result<FileStat> {
         let Some(slot) = self.table.find(file) else { return self.store.stat(file) };
-        // Only with write-back kept out can the store's figures be matched with those here.
-        let changing = slot.changing.try_lock();
         let (state, file_type) = self.load(&slot)?;
-        let (size, stored_size, known_bytes) = (state.size, state.stored_size, state.stored_allocated_bytes);
+        if let Some(stored_bytes) = state.stored_allocated_bytes
+            && state.fresh.unknown.is_empty()
+        {
+            return Ok(stat_of(&state, file_type, stored_bytes));
+        }
+        drop(state);
+        // Write-back is kept out, or a run on its way to the store could be counted on neither side.
+        let _changing = slot.changing.lock();
+        let (state, file_type) = self.load(&slot)?;
+        let (known_bytes, stored_size) = (state.stored_allocated_bytes, state.stored_size);
         let unknown: Vec<Range<u64>> = state.fresh.unknown.iter().collect();
-        let mut fresh_bytes = state.fresh.hole_bytes;
         drop(state);
         let stored_bytes = match known_bytes {
             Some(bytes) => bytes,
             None => self.store.stat(file)?.allocated_bytes,
         };
-        if changing.is_none() {
-            // Too much does no harm, but programs take too little as a sign of holes.
-            fresh_bytes += unknown.iter().map(length).sum::<u64>();
-        } else if known_bytes.is_none() || !unknown.is_empty() {
-            let data = self.stored_data(file, &unknown, stored_size)?;
-            let mut state = self.table.lock(&slot);
-            state.fresh.learn(&unknown, &data);
-            state.stored_allocated_bytes = Some(stored_bytes);
-            fresh_bytes = state.fresh.hole_bytes;
-        }
-        // Preallocated blocks look like holes, and are not to count twice once they are dirty.
-        let allocated_bytes = (stored_bytes + fresh_bytes).min(stored_bytes.max(ceiling(size)));
-        Ok(FileStat { file_type, size, allocated_bytes })
+        let data = self.stored_data(file, &unknown, stored_size)?;
+        let mut state = self.table.lock(&slot);
+        state.fresh.learn(&unknown, &data);
+        state.stored_allocated_bytes = Some(stored_bytes);
+        Ok(stat_of(&state, file_type, stored_bytes))
     }
 
     /// The blocks among `ranges` that are data in the store.

@@ -24,7 +24,8 @@
 //!
 //! 1. `Cache::durability`: one record or checkpoint at a time. Readers never take it.
 //! 2. `Cache::gate`: shared by transactions, exclusive for a cut. Readers never take it.
-//! 3. `Slot::changing`: one change of a file in the store at a time. Readers never wait for it.
+//! 3. `Slot::changing`: one change of a file in the store at a time. Reads never take it; the
+//!    first `stat` after a change does.
 //! 4. `Cache::journal`.
 //! 5. A shard of the table.
 //! 6. `Slot::state`: never held while file contents are read or written in the store.

@@ -45,10 +45,11 @@ impl Cache {
             return Ok(());
         }
         let slot = file.and_then(|file| self.table.find(file));
-        let own_bytes = slot.map_or(0, |slot| self.table.lock(&slot).extents.dirty_memory_bytes());
-        if let Some(file) = file.filter(|_| nearing_cut && own_bytes >= EXTENT_BYTES) {
-            // What is left for the cut holds up the changes of all files, whatever their devices.
-            return self.write_back(file);
+        let own_bytes = slot.as_ref().map_or(0, |slot| self.table.lock(slot).extents.dirty_memory_bytes());
+        if let Some(slot) = slot.filter(|_| nearing_cut && own_bytes >= EXTENT_BYTES) {
+            // What is left for the cut holds up the changes of all files, whatever their devices. So
+            // a heavy writer takes away two runs for each that it adds.
+            (0..2).try_for_each(|_| self.write_run(&slot, 0).map(drop))?;
         }
         if own_bytes < limit / 16 {
             limit += limit / 4;

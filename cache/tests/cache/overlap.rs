@@ -21,7 +21,7 @@ fn a_file_is_read_written_and_stamped_during_its_write_back() {
     let file = rig.file(FileType::Data, &[1; 300_000]);
     rig.set_attribute(file, b"time", Some(b"old")).unwrap();
     during(&rig, "write", move |cache| {
-        assert!(contents(cache, file) == [1; 300_000]);
+        assert!(read(cache, file, 0, MIB) == [1; 300_000]);
         cache.write(file, 5000, b"newer").unwrap();
         cache.set_attribute(file, b"time", Some(b"new")).unwrap();
     });
@@ -44,20 +44,15 @@ fn blocks_on_their_way_to_the_store_count_as_allocated() {
     rig.write(file, 0, &[1; 64 << 10]).unwrap();
     assert_eq!(rig.stat(file).unwrap().allocated_bytes, 64 * KIB);
     rig.write(file, 64 * KIB, &[1; 64 << 10]).unwrap();
-    during(&rig, "write", move |cache| assert_eq!(cache.stat(file).unwrap().allocated_bytes, 128 * KIB));
-    rig.write_back(file).unwrap();
-    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 128 * KIB);
-
-    rig.write(file, 128 * KIB, &[1; 64 << 10]).unwrap();
     let (cache, (sender, receiver)) = (rig.cache.clone(), mpsc::channel());
     rig.store.during_next("next_data", move || {
         let writer = thread::spawn(move || cache.write_back(file));
         give_others_a_chance();
         sender.send(writer).unwrap();
     });
-    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 192 * KIB);
+    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 128 * KIB);
     receiver.recv().unwrap().join().unwrap().unwrap();
-    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 192 * KIB);
+    assert_eq!(rig.stat(file).unwrap().allocated_bytes, 128 * KIB);
 }
 
 #[test]

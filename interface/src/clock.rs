@@ -100,13 +100,13 @@ impl Clock for SystemClock {
         std::thread::sleep(time);
     }
 
-    fn parallel(&self, mut tasks: Vec<Task<'_>>) {
-        let Some(own) = tasks.pop() else { return };
+    fn parallel(&self, tasks: Vec<Task<'_>>) {
+        let (others, tasks) = (tasks.len().saturating_sub(1), Mutex::new(tasks));
+        let work = || std::iter::from_fn(|| tasks.lock().pop()).for_each(|task| task());
         std::thread::scope(|scope| {
-            for task in tasks {
-                scope.spawn(task);
-            }
-            own();
+            // What no thread can be started for is done by those that there are.
+            (0..others).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, work)));
+            work();
         });
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use loris_interface::{
     Clock, Error, FileNumber, FileType, Hint, Intent, NewFile, Space, Transactions, VolumeId,
@@ -46,6 +47,7 @@ pub struct Naming {
     pub(crate) files: Arc<dyn Transactions>,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) options: NamingOptions,
+    closed: AtomicBool,
     pub(crate) hash_key: HashKey,
     /// While it is held, no directory gets another parent and no volume comes or goes.
     pub(crate) reshaping: Mutex<()>,
@@ -97,6 +99,7 @@ impl Naming {
             files,
             clock,
             options,
+            closed: AtomicBool::new(false),
             hash_key: key,
             reshaping: Mutex::default(),
             locks: Locks::default(),
@@ -133,7 +136,15 @@ impl Naming {
         Ok(self.files.check_writable(inode.volume())?)
     }
 
+    /// Refuses every change from now on, so that none is accepted behind the last [`Self::sync_all`].
+    pub fn refuse_changes(&self) {
+        self.closed.store(true, SeqCst);
+    }
+
     pub(crate) fn check_not_read_only(&self) -> Result<()> {
+        if self.closed.load(SeqCst) {
+            return Err(Error::ReadOnly { reason: "it is being closed".into() }.into());
+        }
         if self.options.read_only { Err(NamingError::ReadOnly) } else { Ok(()) }
     }
 

@@ -17,7 +17,9 @@ impl Naming {
     pub(crate) fn begin(&self, intent: Intent) -> Result<Transaction<'_>> {
         self.check_not_read_only()?;
         self.files.begin(intent)?;
-        Ok(Transaction { files: &*self.files, changed: false })
+        let transaction = Transaction { files: &*self.files, changed: false };
+        // It may have waited for the last checkpoint.
+        self.check_not_read_only().map(|()| transaction)
     }
 }
 

@@ -90,12 +90,13 @@ impl Stack {
     }
 
     /// Frees files that are open and deleted, and makes everything durable, on the slowest tier too.
-    /// Call it last, when no other thread uses the pool.
+    /// Call it last: files cannot be changed afterwards.
     pub fn close(&self) -> Result<()> {
         if self.is_read_only() {
             return Ok(());
         }
         self.naming.release_all();
+        self.naming.refuse_changes();
         // The users' data comes first, and does not depend on the policies' state being saved.
         self.cache.sync_all()?;
         self.pool.close()?;

@@ -46,6 +46,15 @@ fn ids_follow_from_the_seed() {
 }
 
 #[test]
+fn no_write_is_accepted_behind_the_last_checkpoint() {
+    let (_, stack) = pool(&options());
+    let file = add_file(&stack, Inode::ROOT, "open", 5000);
+    stack.close().unwrap();
+    assert!(stack.naming().write(file, 0, b"late").unwrap_err().to_string().contains("being closed"));
+    assert_eq!(stack.naming().read(file, 0, &mut [0; 9000]).unwrap(), 5000);
+}
+
+#[test]
 fn a_blank_device_beside_members_is_a_missing_member() {
     let (devices, stack) = pool(&options());
     stack.close().unwrap();

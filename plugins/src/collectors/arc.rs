@@ -68,19 +68,11 @@ impl Collector for Adaptive {
     }
 
     fn enter(&mut self, unit: Unit, bytes: u64) {
-        match self.ledger.get(unit.into()) {
-            Some(entry) if entry.list >= ONCE => self.ledger.amend(unit.into(), entry.sized(bytes)),
-            Some(entry) if entry.list == WAITING_AGAIN => {
-                self.ledger.put(unit.into(), Entry::new(AGAIN, bytes))
-            }
-            _ => self.ledger.put(unit.into(), Entry::new(ONCE, bytes)),
-        }
+        self.ledger.enter(unit.into(), bytes, |was| if was == Some(WAITING_AGAIN) { AGAIN } else { ONCE });
     }
 
     fn leave(&mut self, unit: Unit) {
-        if self.is_resident(unit) {
-            self.ledger.remove(unit.into());
-        }
+        self.ledger.leave(unit.into());
     }
 
     fn evict(&mut self) -> Option<(Unit, u64)> {
@@ -97,9 +89,7 @@ impl Collector for Adaptive {
     }
 
     fn hottest(&self) -> Option<(Unit, u64)> {
-        let (key, entry) =
-            self.ledger.highest(WAITING_AGAIN).or_else(|| self.ledger.highest(WAITING_ONCE))?;
-        Some((key.into(), entry.bytes))
+        self.ledger.best_of(&[WAITING_AGAIN, WAITING_ONCE])
     }
 
     fn is_resident(&self, unit: Unit) -> bool {

@@ -52,19 +52,11 @@ impl Collector for S3Fifo {
     }
 
     fn enter(&mut self, unit: Unit, bytes: u64) {
-        match self.ledger.get(unit.into()) {
-            Some(entry) if entry.list >= SMALL => self.ledger.amend(unit.into(), entry.sized(bytes)),
-            Some(entry) if entry.list == WAITING_MAIN => {
-                self.ledger.put(unit.into(), Entry::new(MAIN, bytes))
-            }
-            _ => self.ledger.put(unit.into(), Entry::new(SMALL, bytes)),
-        }
+        self.ledger.enter(unit.into(), bytes, |was| if was == Some(WAITING_MAIN) { MAIN } else { SMALL });
     }
 
     fn leave(&mut self, unit: Unit) {
-        if self.is_resident(unit) {
-            self.ledger.remove(unit.into());
-        }
+        self.ledger.leave(unit.into());
     }
 
     fn evict(&mut self) -> Option<(Unit, u64)> {
@@ -91,9 +83,7 @@ impl Collector for S3Fifo {
     }
 
     fn hottest(&self) -> Option<(Unit, u64)> {
-        let (key, entry) =
-            self.ledger.highest(WAITING_MAIN).or_else(|| self.ledger.highest(WAITING_SMALL))?;
-        Some((key.into(), entry.bytes))
+        self.ledger.best_of(&[WAITING_MAIN, WAITING_SMALL])
     }
 
     fn is_resident(&self, unit: Unit) -> bool {

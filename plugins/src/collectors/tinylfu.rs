@@ -63,16 +63,11 @@ impl Collector for TinyLfu {
     }
 
     fn enter(&mut self, unit: Unit, bytes: u64) {
-        match self.ledger.get(unit.into()) {
-            Some(entry) if entry.list != WAITING => self.ledger.amend(unit.into(), entry.sized(bytes)),
-            _ => self.ledger.put(unit.into(), Entry::new(PROBATION, bytes)),
-        }
+        self.ledger.enter(unit.into(), bytes, |_| PROBATION);
     }
 
     fn leave(&mut self, unit: Unit) {
-        if self.is_resident(unit) {
-            self.ledger.remove(unit.into());
-        }
+        self.ledger.leave(unit.into());
     }
 
     fn evict(&mut self) -> Option<(Unit, u64)> {

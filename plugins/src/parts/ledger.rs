@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use loris_logical::plugin::FileId;
+use loris_logical::plugin::{FileId, Unit};
 
 use super::Key;
 
@@ -123,6 +123,30 @@ impl<V: Copy> Ledger<V> {
 
     pub(crate) fn remove(&mut self, key: Key) -> Option<Entry<V>> {
         self.entries.remove(&key).inspect(|entry| self.unlist(entry))
+    }
+
+    /// Notes that a fast tier has `bytes` of a unit. If that is news, it joins the list that `choose`
+    /// picks from the one that it stood in.
+    pub(crate) fn enter(&mut self, key: Key, bytes: u64, choose: impl FnOnce(Option<u8>) -> u8)
+    where
+        V: Default,
+    {
+        match self.get(key) {
+            Some(entry) if entry.list >= self.resident_from => self.amend(key, entry.sized(bytes)),
+            entry => self.put(key, Entry::new(choose(entry.map(|entry| entry.list)), bytes)),
+        }
+    }
+
+    /// Forgets a unit if it was on a fast tier. Mere history stays.
+    pub(crate) fn leave(&mut self, key: Key) {
+        if self.is_resident(key) {
+            self.remove(key);
+        }
+    }
+
+    /// The top of the first of `lists` that is not empty, with its size.
+    pub(crate) fn best_of(&self, lists: &[u8]) -> Option<(Unit, u64)> {
+        lists.iter().find_map(|&list| self.highest(list)).map(|(key, entry)| (key.into(), entry.bytes))
     }
 
     pub(crate) fn forget(&mut self, file: FileId, indexes: Range<u64>) {

@@ -7,6 +7,7 @@ mod determinism;
 mod oracle;
 mod real_time;
 mod refusals;
+mod sharing;
 mod studies;
 mod timing;
 mod workloads;

@@ -1,7 +1,9 @@
 //! What `auto` makes of the situations that it is meant for.
 
+use std::collections::BTreeSet;
+
 use fastrand::Rng;
-use loris_logical::plugin::{Action, Context, Tier};
+use loris_logical::plugin::{Action, Context, Proposal, Tier};
 
 use crate::host::{HDD, Host, KIB, MIB, SSD};
 
@@ -31,6 +33,16 @@ fn a_hot_set_rises_outlasts_a_scan_and_is_followed_when_it_moves() {
     assert!(hit_ratio(&mut host, 400, || random.u64(1000..1400)) > 0.95);
     hit_ratio(&mut host, 5000, || random.u64(1500..1900));
     assert!(hit_ratio(&mut host, 1000, || random.u64(1500..1900)) > 0.95);
+}
+
+#[test]
+fn a_scan_evicts_nothing_of_a_hot_set_whose_own_first_reads_looked_like_a_walk() {
+    for seed in 1..=3 {
+        let (mut host, mut random) = (full("auto"), Rng::with_seed(seed));
+        hit_ratio(&mut host, 5000, || random.u64(1000..1400));
+        (1..1000).for_each(|file| _ = host.read(file));
+        assert_eq!((1000..1400).filter(|&file| host.bytes_on(file, SSD) > 0).count(), 400);
+    }
 }
 
 #[test]
@@ -64,6 +76,56 @@ fn hot_spots_of_a_large_file_rise_with_their_neighbours_only_where_those_are_rea
         assert!(misses < 3 * spots, "{misses} misses for {spots} spots");
         assert!((0..1000).filter(|_| read(&mut host)).count() > 980);
     }
+}
+
+#[test]
+fn a_block_that_is_read_once_is_soon_no_longer_copied_up() {
+    let (mut host, mut random) = (Host::new("auto", 4 * MIB), Rng::with_seed(7));
+    host.create([1], 32 * MIB);
+    let mut blocks: Vec<u64> = (0..8192).collect();
+    random.shuffle(&mut blocks);
+    let mut read = |host: &mut Host, count| {
+        blocks
+            .drain(..count)
+            .for_each(|block| _ = host.read_range(1, block * 4 * KIB..(block + 1) * 4 * KIB));
+    };
+    read(&mut host, 2000);
+    host.proposed.clear();
+    read(&mut host, 2000);
+    let is_lone = |proposal: &&Proposal| proposal.range.end - proposal.range.start == 4 * KIB;
+    let lone = host.proposed.iter().filter(is_lone).filter(|proposal| proposal.action.tier() == SSD).count();
+    assert!(lone < 100, "{lone} of 2,000");
+}
+
+#[test]
+fn a_short_file_that_grows_on_the_ssd_gives_up_its_old_part_on_the_disk() {
+    let mut host = full("auto");
+    host.wait(60);
+    let file = host.on(SSD)[0];
+    assert_eq!(host.bytes_on(file, HDD), FILE);
+    host.write(file, FILE..FILE + 4 * KIB);
+    assert_eq!((host.bytes_on(file, SSD), host.bytes_on(file, HDD)), (FILE + 4 * KIB, 0));
+}
+
+#[test]
+fn what_pins_leave_of_the_ssd_is_put_to_use() {
+    let (mut host, mut random) = (Host::new("auto", 1024 * MIB + 500 * FILE), Rng::with_seed(8));
+    host.pool.tiers[SSD.index()].used_bytes = 1024 * MIB;
+    host.create(1..=2000, FILE);
+    hit_ratio(&mut host, 4000, || random.u64(1000..1400));
+    assert!(hit_ratio(&mut host, 1000, || random.u64(1000..1400)) > 0.97);
+}
+
+#[test]
+fn after_a_mount_skewed_reads_fill_the_ssd_almost_as_fast_as_they_first_miss() {
+    let (mut host, mut random) = (full("auto"), Rng::with_seed(9));
+    host.wait(60);
+    host.remount("auto");
+    // Zipf's law, with the ranks dealt out over the files.
+    let files: Vec<u64> = (0..2000).map(|_| 2000f64.powf(random.f64()) as u64 * 1237 % 2000 + 1).collect();
+    let unseen = BTreeSet::from_iter(files.iter().filter(|&&file| host.bytes_on(file, SSD) == 0)).len();
+    let misses = files.iter().filter(|&&file| !host.read(file)).count();
+    assert!(misses < unseen * 5 / 4, "{misses} misses, {unseen} of them first ones");
 }
 
 #[test]

@@ -8,13 +8,17 @@ use loris_logical::plugin::{
 
 use super::eviction::is_space_short;
 use super::neighbours::CELLS_AHEAD;
-use super::price::Price;
-use super::record::{Record, Shape};
+use super::record::{Last, Record, Shape};
 use super::{Auto, FAST};
 use crate::parts::{Key, Plan};
 
 /// A unit must be worth this many times what it displaces, so that noise in the forecast moves nothing.
-const MARGIN: f64 = 1.3;
+const MARGIN: f64 = 1.6;
+/// A write has to go somewhere, so less is asked of it.
+const WRITE_MARGIN: f64 = 1.3;
+/// What a walk read displaces only units worth this part of it. The forecast for such files may rest
+/// on a busy directory, whose first reads look like a walk.
+const PASSED_TRUST: f64 = 0.1;
 /// A file up to this size that is wholly on the fastest tier goes down in one piece.
 const UNSPLIT_BYTES_MAX: u64 = 256 << 10;
 /// A file that grows past this in long writes is a stream, and worth waking a disk for.
@@ -22,16 +26,9 @@ const STREAM_BYTES: u64 = 16 << 20;
 
 impl Auto {
     /// Whether holding `after` on `tier` in place of `before` is worth the room and the copying.
-    pub(super) fn pays(
-        &self,
-        tier: Tier,
-        before: &Record,
-        after: &Record,
-        is_in_hand: bool,
-        pool: &PoolView,
-    ) -> bool {
+    pub(super) fn pays(&self, tier: Tier, before: &Record, after: &Record, is_in_hand: bool) -> bool {
         let (history, bytes) = (&self.history, u64::from(after.held_bytes.saturating_sub(before.held_bytes)));
-        let price = self.prices[tier.index()].get(pool.tier(tier)) * MARGIN;
+        let price = self.prices[tier.index()].get() * MARGIN;
         let gain = history.gain(after) - history.gain(before);
         let fetch = if is_in_hand { 0.0 } else { history.costs.fetch(bytes) };
         history.forecast.profit(after.class(), gain, price * bytes as f64)
@@ -54,9 +51,12 @@ impl Auto {
         // Not the tail of a short file, though, which would then lie on the disk in two pieces.
         let is_tail = write.file.tiers() == FAST.into() && write.file.size <= UNSPLIT_BYTES_MAX;
         let may_pass = is_stream || (self.is_awake(pool) && !is_tail);
+        let written_bytes = write.file.bytes_on(FAST) + write.request_bytes;
+        if record.shape == Shape::File && written_bytes < record.bytes.into() {
+            (record.held_bytes, record.is_dirty) = (written_bytes as u32, true);
+        }
         let value = history.value(&record);
-        let wants =
-            |&tier: &Tier| !may_pass || value >= self.prices[tier.index()].get(pool.tier(tier)) * MARGIN;
+        let wants = |&tier: &Tier| !may_pass || value >= self.prices[tier.index()].get() * WRITE_MARGIN;
         (u8::from(!self.wear.allows_writes())..pool.slowest().0)
             .map(Tier)
             .find(wants)
@@ -99,6 +99,8 @@ impl Auto {
             if access.kind == AccessKind::Read {
                 self.promote(record, access, pool, plan);
                 last = Some((record, was));
+            } else {
+                self.keep_in_one_piece(record, access, pool, plan);
             }
         }
         let Some((record, was)) = last.filter(|(record, _)| record.key.at > 0) else { return };
@@ -109,6 +111,21 @@ impl Auto {
             };
             self.history.put(ahead);
             self.promote(ahead, access, pool, plan);
+        }
+    }
+
+    /// Drops what the slowest tier still has of a short file that is being written on the fastest.
+    /// Writing all of it down later costs less than a seek, and leaves it in one piece.
+    fn keep_in_one_piece(&self, record: Record, write: &Access, pool: &PoolView, plan: &mut Plan) {
+        let file = &write.file;
+        let is_split = record.is_dirty && (1..=UNSPLIT_BYTES_MAX).contains(&file.bytes_on(pool.slowest()));
+        if record.shape == Shape::File
+            && is_split
+            && file.bytes_on(FAST) == file.data_bytes
+            && plan.may_raise()
+            && !self.planner.is_pending(file.id, 0..u64::MAX)
+        {
+            plan.push(Proposal::new(file.id, Action::Move(FAST), "being written"), 0, None);
         }
     }
 
@@ -129,19 +146,29 @@ impl Auto {
             let bytes = u64::from(after.held_bytes.saturating_sub(before.held_bytes));
             if bytes == 0
                 || !(is_widened
-                    || Price::is_free(pool.tier(tier))
-                    || self.pays(tier, &before, &after, true, pool))
+                    || self.prices[tier.index()].is_free()
+                    || self.pays(tier, &before, &after, true))
             {
                 continue;
             }
             // It is out of the running while room is made for it.
             self.history.put(record.released());
-            let has_room = self.make_room(tier, bytes, self.history.value(&after), pool, plan);
+            let trust = if record.last == Last::Passed { PASSED_TRUST } else { 1.0 };
+            let has_room = self.make_room(tier, bytes, self.history.value(&after) * trust, pool, plan);
             self.reprice(tier, pool, plan, 0.05);
             self.history.put(if has_room { after } else { record });
             if has_room {
-                let proposal = Proposal::new(read.file.id, Action::Copy(tier), "likely to be read again");
-                return plan.push(proposal.within(range), bytes, None);
+                let (file, reason) = (read.file.id, "likely to be read again");
+                // A short file that lies in pieces leaves the disk, and will go back there in one.
+                let is_joined = (record.shape, tier, after.held_bytes) == (Shape::File, FAST, after.bytes)
+                    && (record.is_dirty || record.splits > 0)
+                    && u64::from(after.bytes) <= UNSPLIT_BYTES_MAX;
+                let proposal = if is_joined {
+                    Proposal::new(file, Action::Move(tier), reason)
+                } else {
+                    Proposal::new(file, Action::Copy(tier), reason).within(range)
+                };
+                return plan.push(proposal, bytes, None);
             }
         }
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use loris_logical::plugin::{Action, PoolView, Proposal, Tier};
 
+use super::geometry::Geometry;
 use super::record::{Record, Shape};
 use super::table::shelves;
 use super::{Auto, FAST};
@@ -13,13 +14,20 @@ use crate::parts::{Key, Plan};
 const SAMPLE: usize = 24;
 /// While the disk sleeps, a dirty unit counts as this many times its value.
 const SLEEPING_BIAS: f64 = 4.0;
-/// The most of the fastest tier to keep free for writes.
-const HEADROOM: f64 = 0.015;
+/// The most of its share of the fastest tier to keep free for writes.
+const HEADROOM: f64 = 0.04;
 /// It keeps free about what was written in this many seconds: freed room comes back only with a checkpoint.
 const INFLOW_SECONDS: f64 = 5.0;
-/// Dirty data goes down in batches of this part of a tier, within these bounds.
+/// Dirty data goes down in batches of this part of the share of a tier, within these bounds.
 const BATCH_PARTS: u64 = 64;
 const BATCH_BYTES: (u64, u64) = (256 << 10, 256 << 20);
+/// A victim takes along up to this many clean cells on each side, or twice as many dirty ones, and
+/// at most this part of the share.
+const RUN_CELLS: usize = 16;
+const RUN_PARTS: u64 = 8;
+/// They may be worth this many times as much; more if never read, since that value is mostly a guess.
+const TOLERANCE: f64 = 1.1;
+const UNREAD_TOLERANCE: f64 = 2.0;
 /// The slowest tier counts as awake for this long after a request or an eviction needed it.
 pub(super) const AWAKE_TIME: Duration = Duration::from_secs(20);
 /// And as idle after this long.
@@ -39,14 +47,13 @@ impl Inflow {
         self.bytes * (-now.saturating_sub(self.at).as_secs_f64() / INFLOW_SECONDS).exp()
     }
 
-    pub(super) fn add(&mut self, bytes: u64, now: Duration) {
-        *self = Self { bytes: self.bytes(now) + bytes as f64, at: self.at.max(now) };
+    /// Counts no more than the headroom could be, so that room is not kept free long after a flood.
+    pub(super) fn add(&mut self, bytes: u64, share_bytes: u64, now: Duration) {
+        *self = Self {
+            bytes: (self.bytes(now) + bytes as f64).min(share_bytes as f64 * HEADROOM),
+            at: self.at.max(now),
+        };
     }
-}
-
-pub(super) fn batch_bytes(tier: Tier, pool: &PoolView) -> u64 {
-    let capacity_bytes = pool.tier(tier).capacity_bytes;
-    (capacity_bytes / BATCH_PARTS).clamp(BATCH_BYTES.0, BATCH_BYTES.1).min(capacity_bytes / 8)
 }
 
 /// Whether the slowest tier cannot afford second copies.
@@ -56,6 +63,12 @@ pub(super) fn is_space_short(pool: &PoolView) -> bool {
 }
 
 impl Auto {
+    /// How much dirty data goes down from `tier` at once.
+    pub(super) fn batch_bytes(&self, tier: Tier) -> u64 {
+        let share_bytes = self.share_bytes(tier);
+        (share_bytes / BATCH_PARTS).clamp(BATCH_BYTES.0, BATCH_BYTES.1).min(share_bytes / 8)
+    }
+
     pub(super) fn is_awake(&self, pool: &PoolView) -> bool {
         pool.now < self.awake_until || !pool.tier(pool.slowest()).rotational
     }
@@ -63,7 +76,7 @@ impl Auto {
     /// The unit that `tier` would miss least. Clean ones go first while the disk sleeps.
     fn victim(&mut self, tier: Tier, pool: &PoolView, plan: &Plan) -> Option<(Record, f64)> {
         let clean = self.history.least(shelves(tier, false), SAMPLE);
-        let has_place = plan.below(tier, batch_bytes(tier, pool).min(1 << 20)).is_some();
+        let has_place = plan.below(tier, self.batch_bytes(tier).min(1 << 20)).is_some();
         let dirty = self.history.least(shelves(tier, true), SAMPLE).filter(|_| has_place);
         // A hot unit is not given up to let the disk sleep: its next read would wake it anyway.
         let bias = if self.is_awake(pool) { 1.0 } else { SLEEPING_BIAS };
@@ -80,21 +93,21 @@ impl Auto {
         }
     }
 
-    /// The room that a tier keeps free: for a burst of writes, or for what comes down from above.
+    /// The room that a tier keeps free: for a burst of writes, for other policies, or for what comes down from above.
     pub(super) fn headroom_bytes(&self, tier: Tier, pool: &PoolView) -> u64 {
         if tier == FAST {
-            (pool.tier(FAST).capacity_bytes as f64 * HEADROOM).min(self.inflow.bytes(pool.now)) as u64
+            (self.inflow.bytes(pool.now) as u64).max(self.sharing.offered_bytes(self.share_bytes(FAST), pool))
         } else {
-            2 * batch_bytes(FAST, pool).min(batch_bytes(tier, pool))
+            2 * self.batch_bytes(FAST).min(self.batch_bytes(tier))
         }
     }
 
-    fn evict(&mut self, record: Record, pool: &PoolView, plan: &mut Plan) {
+    fn evict(&mut self, record: Record, plan: &mut Plan) {
         let (tier, bytes) = (Tier(record.tier), u64::from(record.held_bytes));
         let (file, range) = (record.key.file(), self.history.geometry.range(record.key));
 
         let next = Tier(tier.0 + 1);
-        let is_wanted = self.history.value(&record) > self.prices[next.index()].get(pool.tier(next));
+        let is_wanted = self.history.value(&record) > self.prices[next.index()].get();
         if next < plan.slowest() && plan.fits(next, bytes) && is_wanted {
             plan.push(Proposal::new(file, Action::Move(next), "cold").within(range), bytes, Some(tier));
             self.history.put(Record { tier: next.0, is_dirty: true, ..record });
@@ -113,23 +126,48 @@ impl Auto {
     }
 
     /// Evicts a unit, and the cells around it that are no better: half a run saves no seek.
-    fn evict_run(&mut self, victim: Record, value: f64, pool: &PoolView, plan: &mut Plan) {
-        self.evict(victim, pool, plan);
-        if matches!(victim.shape, Shape::File | Shape::Short) {
-            return;
+    fn evict_run(&mut self, victim: Record, value: f64, plan: &mut Plan) {
+        self.evict(victim, plan);
+        let mut bytes_left = self.share_bytes(Tier(victim.tier)) / RUN_PARTS;
+        for next in self.run_around(&victim, value) {
+            let Some(left) = bytes_left.checked_sub(next.held_bytes.into()).filter(|_| plan.may_lower())
+            else {
+                break;
+            };
+            bytes_left = left;
+            self.evict(next, plan);
         }
-        for direction in [1, -1] {
-            for distance in 1..=16 {
-                let at = victim.key.at.checked_add_signed(direction * distance).filter(|&at| at > 0);
-                let next =
-                    at.and_then(|at| self.history.table.get(Key { at, ..victim.key })).filter(|next| {
-                        (next.is_held(), next.tier, next.is_dirty) == (true, victim.tier, victim.is_dirty)
-                            && self.history.value(next) <= value * 1.1
-                    });
-                let Some(next) = next.filter(|_| plan.may_lower()) else { break };
-                self.evict(next, pool, plan);
-            }
+    }
+
+    /// The cells that should go with `victim`, the nearest first.
+    fn run_around(&self, victim: &Record, value: f64) -> Vec<Record> {
+        if victim.shape == Shape::File || (victim.shape == Shape::Short && !victim.is_dirty) {
+            return Vec::new();
         }
+        let (table, cells) = (&self.history.table, Geometry::span(victim.key.file(), 0..u64::MAX));
+        let ahead = table.range(Key { at: victim.key.at + 1, ..victim.key }..cells.end);
+        let behind = table.range(cells.start..victim.key).rev();
+        let distance = |next: &Record| next.key.at.abs_diff(victim.key.at);
+        let is_alike = |next: &&Record| {
+            let tolerance = match (next.is_dirty && next.read == 0, victim.shape) {
+                (true, _) => UNREAD_TOLERANCE,
+                (false, Shape::Short) => 0.0,
+                (false, _) => TOLERANCE,
+            };
+            (next.is_held(), next.tier, next.is_dirty) == (true, victim.tier, victim.is_dirty)
+                && self.history.value(next) <= value * tolerance
+        };
+        let mut run: Vec<Record> = if victim.is_dirty {
+            // What goes down together lies together, so a gap is no reason to stop.
+            ahead.take(2 * RUN_CELLS).chain(behind.take(2 * RUN_CELLS)).filter(is_alike).copied().collect()
+        } else {
+            let joins =
+                |(next, turn): (&Record, u64)| (distance(next) == turn && is_alike(&next)).then_some(*next);
+            let (ahead, behind) = (ahead.take(RUN_CELLS).zip(1..), behind.take(RUN_CELLS).zip(1..));
+            ahead.map_while(joins).chain(behind.map_while(joins)).collect()
+        };
+        run.sort_by_key(distance);
+        run
     }
 
     /// Evicts units worth less than `value_max` until `bytes` fit in `tier`, and says if they do. Once
@@ -151,10 +189,10 @@ impl Auto {
                 break;
             };
             if victim.is_dirty {
-                wanted = needed + batch_bytes(tier, pool) as i64;
+                wanted = needed + self.batch_bytes(tier) as i64;
                 self.awake_until = pool.now + AWAKE_TIME;
             }
-            self.evict_run(victim, value, pool, plan);
+            self.evict_run(victim, value, plan);
         }
         plan.room_bytes(tier) >= needed
     }
@@ -172,7 +210,7 @@ impl Auto {
     pub(super) fn clean(&mut self, pool: &PoolView, plan: &mut Plan) {
         let fast = pool.tier(FAST);
         let is_worth_it = fast.expected_bytes() > fast.capacity_bytes / 4 * 3
-            && self.history.table.held_bytes(shelves(FAST, true)) > 4 * batch_bytes(FAST, pool);
+            && self.history.table.held_bytes(shelves(FAST, true)) > 4 * self.batch_bytes(FAST);
         if self.cleaning_from.is_none() && is_worth_it && self.is_awake(pool) {
             self.cleaning_from = Some(Key::default());
         }

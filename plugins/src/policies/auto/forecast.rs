@@ -5,6 +5,8 @@
 //! evidence comes in. So under uniform access all classes come out alike and nothing is worth
 //! moving; a scan shows that one read predicts nothing; and when the hot set moves, age wins.
 
+use std::cell::OnceCell;
+
 use super::record::{CLASSES, Class, GROUPS};
 
 /// Ages are in requests, and each bucket is twice as wide as the last.
@@ -12,6 +14,8 @@ const AGES: usize = 26;
 const FIRST_WIDTH: u64 = 8;
 /// The guess counts for as much as this many reads.
 const GUESS_READS: f64 = 6.0;
+/// The guess at [`Forecast::loyalty`], which counts for one read.
+const GUESS_LOYALTY: f64 = 4.0;
 
 type ByAge = [f64; AGES];
 
@@ -36,10 +40,13 @@ struct Curve {
     rate: ByAge,
     /// The chance of a read within each bucket, for a unit that reaches it.
     chance: ByAge,
-    /// The best mean rate from each age on, for a holder that may give up when it likes.
-    promise: ByAge,
+    /// The best mean rate from each age on, for a holder that may give up when it likes. Most classes
+    /// are empty, so it is worked out on demand.
+    promise: OnceCell<ByAge>,
     /// Reads of parts of a cell that had not been read, and how many an even spread would have given.
     strays: (f64, f64),
+    /// The same for parts that had been.
+    repeats: (f64, f64),
 }
 
 impl Curve {
@@ -59,9 +66,12 @@ impl Curve {
             self.rate[age] *= correction(self.reads[age], self.rate[age] * self.waited[age]);
             self.chance[age] = -(-self.rate[age] * width(age)).exp_m1();
         }
-        for from in 0..AGES {
-            self.promise[from] = self.outlook(from).map(|(reads, time)| reads / time).fold(0.0, f64::max);
-        }
+        self.promise.take();
+    }
+
+    fn promise(&self) -> &ByAge {
+        let best = |from| self.outlook(from).map(|(reads, time)| reads / time).fold(0.0, f64::max);
+        self.promise.get_or_init(|| std::array::from_fn(best))
     }
 
     /// The expected reads and time of holding a unit from `from` to each later bucket or its first read.
@@ -100,9 +110,15 @@ impl Forecast {
 
     /// A cell was read, of which the share `unread` had never been. `is_stray` if the read fell there.
     pub(super) fn count_place(&mut self, class: Class, unread: f64, is_stray: bool) {
-        let (strays, even) = &mut self.curves[class.0].strays;
-        *strays += f64::from(u8::from(is_stray));
-        *even += unread;
+        let Curve { strays, repeats, .. } = &mut self.curves[class.0];
+        *strays = (strays.0 + f64::from(u8::from(is_stray)), strays.1 + unread);
+        *repeats = (repeats.0 + f64::from(u8::from(!is_stray)), repeats.1 + 1.0 - unread);
+    }
+
+    /// How much likelier a part of a cell that was read is to be read next than under an even spread.
+    pub(super) fn loyalty(&self, class: Class) -> f64 {
+        let (repeats, even) = self.curves[class.0].repeats;
+        (repeats + 1.0) / (even + 1.0 / GUESS_LOYALTY)
     }
 
     /// From 0 if reads of a cell keep to the parts that were read before, to 1 if they spread evenly.
@@ -113,7 +129,7 @@ impl Forecast {
 
     /// The reads per request that holding such a unit promises.
     pub(super) fn promise(&self, class: Class, age: u64) -> f64 {
-        self.curves[class.0].promise[bucket(age)]
+        self.curves[class.0].promise()[bucket(age)]
     }
 
     /// The most that is to be made by holding a unit that was just used, if a read of it brings
@@ -149,6 +165,7 @@ impl Forecast {
                 curve.conclude();
                 curve.reads.iter_mut().chain(&mut curve.waited).for_each(|sum| *sum *= kept);
                 curve.strays = (curve.strays.0 * kept, curve.strays.1 * kept);
+                curve.repeats = (curve.repeats.0 * kept, curve.repeats.1 * kept);
             }
         }
     }

@@ -90,6 +90,7 @@ impl Geometry {
             record.held_bytes =
                 if tier == slowest { 0 } else { file.bytes_on(tier).min(record.bytes.into()) as u32 };
             record.tier = tier.0;
+            record.splits = if file.bytes_on(slowest) == 0 { 0 } else { record.splits };
             record.is_dirty = record.is_held() && file.bytes_on(slowest) < file.data_bytes;
             return;
         }

@@ -17,11 +17,13 @@ use crate::parts::Key;
 pub(super) const BURST_REQUESTS: u64 = 32;
 /// What a write saves against a read: the slow tier writes in batches, and seldom seeks for one.
 const WRITE_WEIGHT: f64 = 0.05;
+/// And a step of a walk: it lies near the last, and seldom has anyone waiting for it.
+const PASSING_WEIGHT: f64 = 0.2;
 /// The waiting units are counted by sample, once in this many requests.
 const CENSUS_REQUESTS: u64 = 8;
 /// A use counts half after this many requests per known unit, and the forecast's evidence after this many reads.
 const USES_HALF_LIFE: f64 = 16.0;
-const EVIDENCE_HALF_LIFE: f64 = 0.5;
+const EVIDENCE_HALF_LIFE: f64 = 2.0;
 /// The longest time between revisions of the forecast, in requests.
 const REVISION_REQUESTS_MAX: u64 = 512;
 
@@ -82,9 +84,8 @@ impl History {
     /// The least valuable of `count` records from each of `shelves`, and its value.
     pub(super) fn least(&mut self, shelves: Range<usize>, count: usize) -> Option<(Record, f64)> {
         let mut random = self.random.fork();
-        let sample = shelves.flat_map(|shelf| self.table.sample(shelf, count, &mut random));
-        let valued = sample.map(|record| (record, self.value(record)));
-        valued
+        shelves
+            .filter_map(|shelf| self.table.least(shelf, count, &mut random, |record| self.value(record)))
             .min_by(|a, b| a.1.total_cmp(&b.1).then(a.0.used_at.cmp(&b.0.used_at)))
             .map(|(record, value)| (*record, value))
     }
@@ -93,7 +94,11 @@ impl History {
     pub(super) fn gain(&self, record: &Record) -> f64 {
         let share = f64::from(record.held_bytes) / f64::from(record.bytes.max(1));
         if record.shape == Shape::File {
-            return (1.0 + self.costs.transfer(record.bytes.into())) * share;
+            let transfer = self.costs.transfer(record.held_bytes.into());
+            let splits = f64::from(record.splits);
+            // What was written later than the rest lies apart from it on the disk, and has a seek of its own.
+            let is_apart = record.is_dirty && record.held_bytes < record.bytes;
+            return transfer + if is_apart { 1.0 } else { (1.0 + splits) * share };
         }
         if record.read == 0 {
             return share;
@@ -101,6 +106,7 @@ impl History {
         let parts = |mask: u16| f64::from(mask.count_ones());
         let per_unread = self.forecast.spread(record.class()) / f64::from(PARTS);
         let per_read = (1.0 - per_unread * parts(!record.read)) / parts(record.read);
+        let per_read = per_read.min(self.forecast.loyalty(record.class()) / f64::from(PARTS));
         per_unread * parts(record.held & !record.read) + per_read * parts(record.held & record.read)
     }
 
@@ -157,7 +163,7 @@ impl History {
     }
 
     /// Tells the forecast that a request came for a unit with this record.
-    fn learn(&mut self, old: &Record, access: &Access) {
+    fn learn(&mut self, old: &Record, access: &Access, is_passing: bool) {
         let (class, age) = (old.class(), old.age(self.clock));
         let is_burst = self.is_burst(old, access.kind);
         let own = self.geometry.clip(old.key, &access.range);
@@ -170,6 +176,7 @@ impl History {
             (AccessKind::Write, Shape::File) if access.range.start > 0 => return,
             (AccessKind::Write, _) => WRITE_WEIGHT * share,
             (AccessKind::Read, Shape::File) if is_burst && access.range.start > 0 => return,
+            (AccessKind::Read, Shape::File) if is_passing => PASSING_WEIGHT,
             (AccessKind::Read, Shape::File) => 1.0,
             (AccessKind::Read, _) => {
                 let unread = f64::from(old.read.count_zeros()) / f64::from(PARTS);
@@ -183,17 +190,22 @@ impl History {
     /// The record of one unit after `access`, which the forecast learns from. Not yet stored.
     pub(super) fn follow(&mut self, key: Key, access: &Access, slowest: Tier) -> Record {
         let old = self.table.get(key);
-        if let Some(old) = &old {
-            self.learn(old, access);
-        }
         let is_unused = old.is_none_or(|old| {
             old.uses == 0.0 && old.last != Last::Passed || old.age(self.clock) > self.table.len() as u64 / 4
         });
+        let is_opening = key.at == 0 && access.kind == AccessKind::Read && access.range.start == 0;
+        let is_passing = is_opening && is_unused && self.walks.step(key.packed_file, self.table.len());
+        if let Some(old) = &old {
+            self.learn(old, access, is_passing);
+        }
         let old = old.unwrap_or_else(|| self.geometry.blank(key, self.clock));
         let mut record = self.after(old, access.kind, &access.range);
-        let is_opening = key.at == 0 && access.kind == AccessKind::Read && access.range.start == 0;
-        if is_opening && is_unused && self.walks.step(key.packed_file, self.table.len()) {
+        if is_passing {
             (record.last, record.uses) = (Last::Passed, (record.uses - 1.0).max(0.0));
+        }
+        let is_new_write = access.kind == AccessKind::Write && !self.is_burst(&old, access.kind);
+        if key.at == 0 && is_new_write && access.is_on(slowest) {
+            record = record.written_down(access.range.end - access.range.start, &access.file, slowest);
         }
         let unit = self.geometry.range(key);
         let first = access.parts.partition_point(|(part, _)| part.end <= unit.start);

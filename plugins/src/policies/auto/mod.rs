@@ -13,6 +13,7 @@
 //! | `admission` | places writes, and copies up what a read fetched if that pays                |
 //! | `neighbours`| widens a miss to the blocks around it                                        |
 //! | `eviction`  | drops the least valuable of a sample; writes down in batches and when idle   |
+//! | `sharing`   | leaves room to other policies whose files keep the disk busy                 |
 //! | `wear`      | keeps to the daily limit on writes                                           |
 //! | `saved`     | carries heat from one mount to the next                                      |
 
@@ -26,6 +27,7 @@ mod neighbours;
 mod price;
 mod record;
 mod saved;
+mod sharing;
 mod table;
 mod walks;
 mod wear;
@@ -43,6 +45,7 @@ use loris_logical::plugin::{
 use price::Price;
 use record::{Last, Record, Shape};
 use saved::Saved;
+use sharing::Sharing;
 use table::shelves;
 use wear::Wear;
 
@@ -54,6 +57,8 @@ const DAILY_WRITES: Parameter<Option<u64>> = Parameter::size_or_off(
     "keep file data off the SSD once it has taken this much in a day",
 );
 const FAST: Tier = Tier::FASTEST;
+/// Metadata may grow by up to this much after a mount before it alone is a reason to evict.
+const GROWTH_BYTES_MAX: u64 = 256 << 20;
 
 pub(super) fn plugin() -> Plugin<dyn Policy> {
     Plugin::policy("auto", "learns what saves the most HDD time per SSD byte; needs no tuning", Auto::new)
@@ -66,6 +71,7 @@ struct Auto {
     wear: Wear,
     inflow: Inflow,
     prices: [Price; TIERS_MAX],
+    sharing: Sharing,
     used_at: Duration,
     /// What the fastest tier held at the first tick.
     untouched_bytes: Option<u64>,
@@ -88,6 +94,7 @@ impl Auto {
             wear: Wear::new(setup.get(&DAILY_WRITES)?),
             prices: Default::default(),
             inflow: Inflow::default(),
+            sharing: Sharing::default(),
             used_at: Duration::ZERO,
             untouched_bytes: None,
             has_served: false,
@@ -109,6 +116,17 @@ impl Auto {
             }
         }
         self.wear.update(pool);
+        for tier in (0..pool.slowest().0).map(Tier) {
+            let held_bytes =
+                self.history.table.held_bytes(shelves(tier, false).start..shelves(tier, true).end);
+            let forgotten_bytes = if tier == FAST { self.history.forgotten_bytes } else { 0 };
+            self.prices[tier.index()].survey(pool.tier(tier), held_bytes + forgotten_bytes);
+        }
+    }
+
+    /// What metadata, pins and other policies leave of `tier`.
+    fn share_bytes(&self, tier: Tier) -> u64 {
+        self.prices[tier.index()].share_bytes
     }
 
     /// Records are changed when a move is proposed. This catches up with what came of it, and with
@@ -147,7 +165,7 @@ impl Policy for Auto {
         self.look_at(pool);
         let tier = self.destination(write, pool);
         if tier == FAST && !write.held.contains(FAST) {
-            self.inflow.add(write.range.end - write.range.start, pool.now);
+            self.inflow.add(write.range.end - write.range.start, self.share_bytes(FAST), pool.now);
         }
         Destination::on(tier)
     }
@@ -173,6 +191,11 @@ impl Policy for Auto {
             self.missed_at = Some(pool.now);
             self.history.costs.see_miss(access);
         }
+        if access.parts.iter().any(|(_, tiers)| tiers.contains(pool.slowest()))
+            && (is_on_disk || access.kind == AccessKind::Write)
+        {
+            self.sharing.see_own(pool.now);
+        }
 
         let mut plan = self.planner.plan(pool);
         if self.history.advance(access.kind, pool) {
@@ -181,8 +204,10 @@ impl Policy for Auto {
             }
         }
         for tier in (0..pool.slowest().0).map(Tier) {
+            // Only writes evict in batches, so without them less room counts as unused.
+            let (headroom_bytes, batch_bytes) = (self.headroom_bytes(tier, pool), self.batch_bytes(tier));
             let has_spare_room = pool.tier(tier).room_bytes()
-                > self.headroom_bytes(tier, pool) + eviction::batch_bytes(tier, pool);
+                > headroom_bytes + headroom_bytes.clamp(batch_bytes / 4, batch_bytes);
             let units = shelves(tier, false)
                 .chain(shelves(tier, true))
                 .map(|shelf| self.history.table.count(shelf))
@@ -199,12 +224,18 @@ impl Policy for Auto {
         self.look_at(pool);
         self.planner.notice(event, pool);
         match event {
-            Event::Done { proposal, file, .. } => self.finish(proposal, file, pool),
+            Event::Done { proposal, file, copied_bytes, .. } => {
+                let went_down = *copied_bytes > 0 && proposal.action.tier() == pool.slowest();
+                if let Some(record) = self.history.table.get(Key::new(file.id, 0)).filter(|_| went_down) {
+                    self.history.put(record.written_down(*copied_bytes, file, pool.slowest()));
+                }
+                self.finish(proposal, file, pool)
+            }
             Event::Refused {
                 proposal: Proposal { file, .. }, why: Refusal::Gone | Refusal::Pinned, ..
             }
             | Event::Gone { file, .. } => self.history.table.forget(Key::span(*file, 0..u64::MAX)),
-            Event::Refused { proposal, .. } if proposal.action == Action::Copy(FAST) => {
+            Event::Refused { proposal, .. } if proposal.action.tier() == FAST => {
                 let geometry = self.history.geometry;
                 for record in self.records_of(proposal).into_iter().filter(|record| !record.is_dirty) {
                     let held = record.held & !geometry.mask(record.key, &proposal.range);
@@ -244,7 +275,10 @@ impl Policy for Auto {
         // An SSD that was left over its capacity troubles nobody until requests come, or metadata grows.
         let used_bytes = pool.tier(FAST).used_bytes;
         let untouched_bytes = *self.untouched_bytes.get_or_insert(used_bytes);
-        if !self.has_served && used_bytes <= untouched_bytes + eviction::batch_bytes(FAST, pool) {
+        self.sharing.sample(pool);
+        let has_grown =
+            used_bytes > untouched_bytes + (pool.tier(FAST).capacity_bytes / 64).min(GROWTH_BYTES_MAX);
+        if !self.has_served && !has_grown && self.sharing.offered_bytes(self.share_bytes(FAST), pool) == 0 {
             return;
         }
         let mut plan = self.planner.plan(pool);

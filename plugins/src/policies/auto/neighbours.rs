@@ -12,6 +12,8 @@ use crate::parts::Key;
 
 /// Reads are not widened while the mover is this many proposals behind.
 const QUEUED_MAX: usize = 64;
+/// Nor to more than this part of what the policy has of the fastest tier, which could not keep it.
+const FETCHED_PARTS: u64 = 16;
 /// How many cells after a read are watched, and may be fetched with it.
 pub(super) const CELLS_AHEAD: u64 = 4;
 
@@ -39,17 +41,21 @@ impl Auto {
         if is_stuck || is_followed || !self.wear.allows_promotions() || is_space_short(pool) {
             return range;
         }
+        let bytes_max = Access::FETCHED_BYTES_MAX.min(self.share_bytes(FAST) / FETCHED_PARTS);
         let mut last = None;
         for key in geometry.keys(&read.file, &read.range) {
             let old = history.get(key);
             let mut record = history.after(old, AccessKind::Read, &read.range);
             geometry.locate(&mut record, &read.file, &(0..0), TierSet::EMPTY, pool.slowest());
             let [_, plain] = self.raised(record, &geometry.clip(key, &read.range), FAST, read, pool);
-            if self.pays(FAST, &plain, &plain.filled(), false, pool) {
+            if self.pays(FAST, &plain, &plain.filled(), false) {
                 let unit = geometry.clip(key, &(0..read.file.size.next_multiple_of(BLOCK_BYTES)));
                 range = range.start.min(unit.start)..range.end.max(unit.end);
             }
             last = Some((record, old.last));
+        }
+        if range.end - range.start > bytes_max {
+            return read.range.clone();
         }
         let Some((record, was)) = last.filter(|(record, _)| record.key.at > 0) else { return range };
         for distance in 1..=CELLS_AHEAD {
@@ -57,13 +63,12 @@ impl Auto {
                 break;
             };
             let end = geometry.range(ahead.key).end.min(read.file.size.next_multiple_of(BLOCK_BYTES));
-            if end - range.start > Access::FETCHED_BYTES_MAX
-                || !self.pays(FAST, &ahead, &ahead.filled(), false, pool)
+            if end.saturating_sub(range.start) > bytes_max || !self.pays(FAST, &ahead, &ahead.filled(), false)
             {
                 break;
             }
             range.end = range.end.max(end);
         }
-        if range.end - range.start > Access::FETCHED_BYTES_MAX { read.range.clone() } else { range }
+        range
     }
 }

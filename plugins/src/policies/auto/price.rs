@@ -2,7 +2,7 @@
 
 use loris_logical::plugin::TierView;
 
-/// A tier is far from full while it has this part of its capacity free.
+/// A tier is far from full while it has this part of the policy's share free.
 const EMPTY_PARTS: u64 = 4;
 /// While room stays unused, the price halves in this many requests per unit that the tier holds.
 const HALF_LIFE: f64 = 0.1;
@@ -15,16 +15,26 @@ pub(super) struct Price {
     victim_value: f64,
     /// The base-2 logarithm of the discount.
     halvings: f64,
+    room_bytes: u64,
+    /// The room, and what the policy holds.
+    pub(super) share_bytes: u64,
 }
 
 impl Price {
-    pub(super) fn is_free(tier: TierView) -> bool {
-        tier.room_bytes() > tier.capacity_bytes / EMPTY_PARTS
+    /// Takes in the tier as it is now, with `held_bytes` of it taken by this policy.
+    pub(super) fn survey(&mut self, tier: TierView, held_bytes: u64) {
+        self.room_bytes = tier.room_bytes();
+        self.share_bytes =
+            (held_bytes + self.room_bytes).saturating_sub(tier.excess_bytes()).min(tier.capacity_bytes);
+    }
+
+    pub(super) fn is_free(&self) -> bool {
+        self.room_bytes > self.share_bytes / EMPTY_PARTS
     }
 
     /// In seeks per byte and request.
-    pub(super) fn get(&self, tier: TierView) -> f64 {
-        if Self::is_free(tier) { 0.0 } else { self.victim_value * (-self.halvings).exp2() }
+    pub(super) fn get(&self) -> f64 {
+        if self.is_free() { 0.0 } else { self.victim_value * (-self.halvings).exp2() }
     }
 
     /// Moves towards the value of a would-be victim, by the share `weight` of the way.

@@ -1,5 +1,6 @@
 //! What is known of one unit: a small file, or one cell of a large one.
 
+use loris_logical::plugin::{FileView, Tier};
 use serde::{Deserialize, Serialize};
 
 use crate::parts::Key;
@@ -7,6 +8,7 @@ use crate::parts::Key;
 /// The lowest use count of each level.
 pub(super) const LEVELS: [f32; 8] = [0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 24.0];
 pub(super) const GROUPS: usize = 4 * LASTS;
+const SPLITS_MAX: u8 = 4;
 const LASTS: usize = 6;
 pub(super) const CLASSES: usize = GROUPS * LEVELS.len();
 
@@ -80,6 +82,8 @@ pub(super) struct Record {
     pub(super) tier: u8,
     /// Whether the slowest tier lacks some of it.
     pub(super) is_dirty: bool,
+    /// For a file, into how many more pieces than one its copy on the slowest tier was written.
+    pub(super) splits: u8,
 }
 
 impl Record {
@@ -103,6 +107,12 @@ impl Record {
     /// The same, with all of it held.
     pub(super) fn filled(self) -> Self {
         Self { held: u16::MAX, held_bytes: self.bytes, ..self }
+    }
+
+    /// The same, after `bytes` of it were written to the slowest tier in one go.
+    pub(super) fn written_down(self, bytes: u64, file: &FileView, slowest: Tier) -> Self {
+        let is_first = bytes >= file.bytes_on(slowest);
+        Self { splits: if is_first { 0 } else { (self.splits + 1).min(SPLITS_MAX) }, ..self }
     }
 
     /// The same, on the slowest tier alone.

@@ -1,5 +1,6 @@
 //! The records, by key and on shelves to draw samples from.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeBounds};
 
@@ -15,6 +16,7 @@ const RECORD_BYTES: u64 = 128;
 /// Held units are shelved by size, in steps of four, so that a few large ones are not lost among
 /// many small ones. Clean and dirty ones stand apart.
 const SIZES: usize = 5;
+const CHALLENGERS: usize = 2;
 /// The shelf of the units that are only remembered.
 pub(super) const GHOSTS: usize = 0;
 
@@ -33,6 +35,18 @@ fn shelf_of(record: &Record) -> usize {
 struct Shelf {
     slots: Vec<u32>,
     held_bytes: u64,
+    /// The slot that lost the last comparison, for as long as its record stays as it is.
+    candidate: Cell<Option<u32>>,
+}
+
+impl Shelf {
+    /// `count` slots at random, or all if it has no more.
+    fn sample<'a>(&'a self, count: usize, random: &mut Rng) -> impl Iterator<Item = u32> + use<'a> {
+        let (slots, mut random) = (&self.slots, random.fork());
+        (0..count.min(slots.len())).map(move |turn| {
+            slots[if slots.len() <= count { turn } else { random.u32(..slots.len() as u32) as usize }]
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -99,6 +113,7 @@ impl Table {
         let shelf = &mut self.shelves[shelf_of(&record)];
         shelf.slots.swap_remove(place as usize);
         shelf.held_bytes -= u64::from(record.held_bytes);
+        shelf.candidate.get_mut().take_if(|candidate| *candidate == slot);
         if let Some(&moved) = shelf.slots.get(place as usize) {
             self.records[moved as usize].1 = place;
         }
@@ -134,10 +149,27 @@ impl Table {
         count: usize,
         random: &mut Rng,
     ) -> impl Iterator<Item = &'a Record> + use<'a> {
-        let (slots, mut random) = (&self.shelves[shelf].slots, random.fork());
-        (0..count.min(slots.len())).map(move |turn| {
-            let place = if slots.len() <= count { turn } else { random.u32(..slots.len() as u32) as usize };
-            &self.records[slots[place] as usize].0
-        })
+        self.shelves[shelf].sample(count, random).map(|slot| &self.records[slot as usize].0)
+    }
+
+    /// The least valuable of `count` records of a shelf, and its value. Until that one is changed or
+    /// removed, it meets only [`CHALLENGERS`] others in each call, so a shelf that yields no victim costs little.
+    pub(super) fn least(
+        &self,
+        shelf: usize,
+        count: usize,
+        random: &mut Rng,
+        value: impl Fn(&Record) -> f64,
+    ) -> Option<(&Record, f64)> {
+        let shelf = Some(&self.shelves[shelf]).filter(|shelf| !shelf.slots.is_empty())?;
+        let candidate = shelf.candidate.get();
+        let slots =
+            shelf.sample(if candidate.is_some() { CHALLENGERS } else { count }, random).chain(candidate);
+        let records = slots.map(|slot| (slot, &self.records[slot as usize].0));
+        let (slot, record, value) = records
+            .map(|(slot, record)| (slot, record, value(record)))
+            .min_by(|a, b| a.2.total_cmp(&b.2).then(a.1.used_at.cmp(&b.1.used_at)))?;
+        shelf.candidate.set(Some(slot));
+        Some((record, value))
     }
 }

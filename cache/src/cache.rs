@@ -16,7 +16,8 @@ use crate::stats::Totals;
 /// A bounded write-back cache over a store, and the owner of its checkpoints and intent log.
 ///
 /// It starts no thread: whoever opens it drives [`Self::step_write_back`] and
-/// [`Self::step_read_ahead`]. Dropping it is a crash; call `sync_all` first.
+/// [`Self::step_read_ahead`], and [`Self::log_after_pause`] if they want it. Dropping it is a crash;
+/// call `sync_all` first.
 pub struct Cache {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) clock: Arc<dyn Clock>,

@@ -38,7 +38,7 @@ impl Cache {
             self.write_back_all()?;
             change()?;
             let mut journal = self.journal.lock();
-            journal.changed_since.get_or_insert_with(|| self.clock.now());
+            journal.touch(&*self.clock);
             journal.give_up();
             Ok(())
         })

@@ -173,7 +173,7 @@ impl Cache {
             })
             .unwrap_or((false, None));
         let mut journal = self.journal.lock();
-        journal.changed_since.get_or_insert_with(|| self.clock.now());
+        journal.touch(&*self.clock);
         if let Some(announced) = strayed_from {
             journal.note(announced, Change::DependedOn, false);
         }

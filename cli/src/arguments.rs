@@ -1,6 +1,6 @@
 //! The table of commands.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -47,7 +47,7 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(crate) fn run(self, registry: &Registry) -> anyhow::Result<ExitCode> {
+    fn run(self, registry: &Registry) -> anyhow::Result<ExitCode> {
         match self {
             Self::Up(args) => up::run(args, registry),
             Self::Format(args) => format::run(args, registry),
@@ -76,8 +76,20 @@ impl Command {
     }
 }
 
+/// Runs the command that `arguments` name, the first of which is the program.
+pub(crate) fn run(arguments: Vec<OsString>, registry: &Registry) -> anyhow::Result<ExitCode> {
+    match arguments.split_first() {
+        Some((program, rest)) if is_helper_of("umount.", program) => umount_helper::run(rest),
+        _ => parse(arguments).run(registry),
+    }
+}
+
+fn is_helper_of(prefix: &str, program: &OsStr) -> bool {
+    Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+}
+
 /// Reads the arguments, or exits with the usage.
-pub(crate) fn parse(mut arguments: Vec<OsString>) -> Command {
+fn parse(mut arguments: Vec<OsString>) -> Command {
     if is_from_mount(&arguments) {
         arguments.insert(1, "mount".into());
     }
@@ -94,11 +106,8 @@ pub(crate) fn parse(mut arguments: Vec<OsString>) -> Command {
 /// For `-t fuse.loris`, `mount` runs `mount.fuse.loris SOURCE DIR -o OPTIONS` if that link is
 /// installed. Otherwise it runs FUSE's own helper, which runs `loris` with those arguments.
 fn is_from_mount(arguments: &[OsString]) -> bool {
-    let is_helper = |program| {
-        Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."))
-    };
     match arguments {
-        [program, ..] if is_helper(program) => true,
+        [program, ..] if is_helper_of("mount.", program) => true,
         [_, source, point, flag, _] if flag == "-o" && Path::new(point).is_absolute() => {
             let is_id = source.len() == 32 && source.as_encoded_bytes().iter().all(u8::is_ascii_hexdigit);
             Command::command().find_subcommand(source).is_none() && (is_id || Path::new(source).is_absolute())

@@ -21,7 +21,7 @@
 //! | `daemon`    | the process behind a mount                                    |
 //! | `control`   | the channel between the commands and that process             |
 //! | `mounts`    | the kernel's table of mounts                                  |
-//! | `flush`     | getting the kernel's dirty pages to the daemon                |
+//! | `loop_device` | making one, and asking what one is attached to              |
 //! | `text`, `progress`, `screen` | what reaches a terminal                      |
 //!
 //! Lock order in the daemon: the stack's slot, then the rules, then whatever the layers take.
@@ -32,7 +32,7 @@ mod commands;
 mod control;
 mod daemon;
 mod devices;
-mod flush;
+mod loop_device;
 mod mounts;
 mod progress;
 mod screen;
@@ -49,7 +49,7 @@ pub use loris_plugins::registry;
 /// Call it from `main` and return its result. To detach, `loris mount` starts the program again
 /// with the same arguments, which must reach this call in the same way.
 pub fn main(registry: plugin::Registry) -> ExitCode {
-    arguments::parse(std::env::args_os().collect()).run(&registry).unwrap_or_else(|error| {
+    arguments::run(std::env::args_os().collect(), &registry).unwrap_or_else(|error| {
         text::note(&format!("{error:#}"));
         ExitCode::FAILURE
     })

@@ -11,11 +11,12 @@ use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 
 use crate::text::shown;
 
-/// The type under which the kernel lists a pool.
+/// The types under which the kernel lists a pool.
 pub(crate) const FILE_SYSTEM_TYPE: &str = "fuse.loris";
+pub(crate) const BLOCK_FILE_SYSTEM_TYPE: &str = "fuseblk.loris";
 
 /// The number that the kernel gives a mounted file system, the same in all its bind mounts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct MountNumber {
     pub(crate) major: u32,
     pub(crate) minor: u32,
@@ -25,6 +26,13 @@ impl MountNumber {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let (major, minor) = text.split_once(':')?;
         Some(Self { major: major.parse().ok()?, minor: minor.parse().ok()? })
+    }
+}
+
+impl From<u64> for MountNumber {
+    /// From an `st_dev`.
+    fn from(number: u64) -> Self {
+        Self { major: rustix::fs::major(number), minor: rustix::fs::minor(number) }
     }
 }
 
@@ -90,7 +98,8 @@ impl Mount {
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let separator = 6 + fields.get(6..)?.iter().position(|field| field == b"-")?;
-        if *fields.get(separator + 1)? != FILE_SYSTEM_TYPE.as_bytes() {
+        if ![FILE_SYSTEM_TYPE, BLOCK_FILE_SYSTEM_TYPE].map(str::as_bytes).contains(fields.get(separator + 1)?)
+        {
             return None;
         }
         let options = str::from_utf8(fields.get(separator + 3)?).ok()?;
@@ -116,6 +125,21 @@ pub(crate) fn overview() -> String {
 /// The absolute path of an open file, without symbolic links.
 pub(crate) fn real_path(file: &OwnedFd) -> std::io::Result<PathBuf> {
     std::fs::read_link(descriptor_path(file))
+}
+
+/// Where `path` leads, without symbolic links, even if its last part has yet to be made.
+pub(crate) fn resolve(path: &Path) -> std::io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    // As many as the kernel follows.
+    for _ in 0..40 {
+        let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else { break };
+        let folder = folder.canonicalize()?;
+        match folder.join(name).read_link() {
+            Ok(target) => path = folder.join(target),
+            Err(_) => return Ok(folder.join(name)),
+        }
+    }
+    path.canonicalize()
 }
 
 /// The path through which an open file can be opened again.

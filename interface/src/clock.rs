@@ -90,8 +90,8 @@ impl Clock for SystemClock {
     }
 
     fn wall(&self) -> Timestamp {
-        // The kernel stamps cached writes with the coarse clock. A finer one here would let a
-        // file that was written later look older.
+        // Other file systems stamp files with the coarse clock. A finer one here would let a file
+        // that was written there later look older.
         let time = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
         Timestamp { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
     }

@@ -19,6 +19,8 @@ pub struct WriteOptions {
     pub keep_times: bool,
     /// First take away setuid, setgid and file capabilities, as for an unprivileged writer.
     pub clear_privileges: bool,
+    /// As for [`Changes`].
+    pub(crate) outside_group: bool,
 }
 
 /// The range of `length` bytes from `offset`, if a file can be that large.
@@ -30,14 +32,24 @@ pub(crate) fn span(offset: u64, length: u64) -> Result<Range<u64>> {
 impl Naming {
     /// Fills `buffer` from `offset` and returns the count, which is short only at the end.
     pub fn read(&self, inode: Inode, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let (count, record) = self.read_unrecorded(inode, offset, buffer)?;
+        if !buffer.is_empty() {
+            self.note_access(inode, &record);
+        }
+        Ok(count)
+    }
+
+    /// [`Self::read`] without a new access time. It also returns the file's record.
+    pub(crate) fn read_unrecorded(
+        &self,
+        inode: Inode,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<(usize, Record)> {
         let record = self.record(inode)?.regular()?;
         let room = FILE_BYTES_MAX.saturating_sub(offset).min(buffer.len() as u64) as usize;
-        if room == 0 {
-            return Ok(0);
-        }
-        let count = self.files.read(inode.file(), offset, &mut buffer[..room])?;
-        self.note_access(inode, &record);
-        Ok(count)
+        let count = if room == 0 { 0 } else { self.files.read(inode.file(), offset, &mut buffer[..room])? };
+        Ok((count, record))
     }
 
     /// Writes all of `data`. After an error, a first part of it may have been written.
@@ -67,13 +79,19 @@ impl Naming {
     }
 
     /// Privileges go in a transaction of their own, since a write that fails may have begun.
-    pub(crate) fn record_for_writing(&self, inode: Inode, options: WriteOptions) -> Result<Record> {
-        let record = self.record(inode)?.regular()?;
-        if !options.clear_privileges || !self.is_privileged(inode, &record)? {
+    fn record_for_writing(&self, inode: Inode, options: WriteOptions) -> Result<Record> {
+        let (record, outside_group) = (self.record(inode)?.regular()?, options.outside_group);
+        if !options.clear_privileges
+            || (record.without_set_id(outside_group) == record && !self.has_capabilities(inode, &record)?)
+        {
             return Ok(record);
         }
         let ctime = options.keep_times.then_some(record.ctime);
-        self.change(inode, record, &Changes { clear_privileges: true, ctime, ..Changes::default() })
+        self.change(
+            inode,
+            record,
+            &Changes { clear_privileges: true, outside_group, ctime, ..Changes::default() },
+        )
     }
 
     pub(crate) fn write_locked(
@@ -89,22 +107,23 @@ impl Naming {
             let mut transaction =
                 self.begin(Intent::Write(inode.file(), start..start + part.len() as u64))?;
             transaction.apply(|files| files.write(inode.file(), start, part))?;
-            self.note_change(&mut transaction, inode, record, options)?;
+            if !options.keep_times {
+                self.note_change(&mut transaction, inode, record)?;
+            }
         }
         Ok(())
     }
 
+    /// Sets the times of a file whose contents have changed. The clock is coarse, so within a stream
+    /// of small writes most have nothing to store.
     pub(crate) fn note_change(
         &self,
         transaction: &mut Transaction<'_>,
         inode: Inode,
         record: &mut Record,
-        options: WriteOptions,
     ) -> Result<()> {
-        if options.keep_times {
-            return Ok(());
-        }
+        let old = *record;
         record.modified(self.clock.wall());
-        transaction.store(inode, record)
+        if *record == old { Ok(()) } else { transaction.store(inode, record) }
     }
 }

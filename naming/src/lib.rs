@@ -12,6 +12,7 @@
 //! | `locks`, `holds`, `transaction`                | what keeps operations apart, and whole      |
 //! | `lookup`, `create`, `remove`, `rename`         | names                                       |
 //! | `data`, `ranges`, `metadata`, `xattr`          | contents and attributes                     |
+//! | `access_time`                                  | when a read is recorded                     |
 //! | `orphans`, `volumes`, `check`                  | nameless files, volumes, the offline check  |
 //!
 //! # Lock order
@@ -24,6 +25,7 @@
 //! The volume table, the table of holds and the list of volumes to sweep are locked only for a
 //! moment, with nothing taken inside. Reading a file's data or attributes takes no inode lock.
 
+mod access_time;
 mod acl;
 mod check;
 mod create;

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use crate::directory::Link;
+use crate::record::Record;
 use crate::{Attributes, Entry, Inode, Kind, Naming, NamingError, Result, TARGET_BYTES_MAX};
 
 /// As in Linux.
@@ -83,7 +84,19 @@ impl Naming {
     /// Up to `limit` entries that follow `cookie`, without `.` and `..`. A listing starts at 0,
     /// and shows exactly once each name that is there all the while.
     pub fn read_directory(&self, inode: Inode, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        let lock = self.locks.shared(inode);
+        let (entries, record) = self.read_directory_unrecorded(inode, cookie, limit)?;
+        self.note_access(inode, &record);
+        Ok(entries)
+    }
+
+    /// [`Self::read_directory`] without a new access time. It also returns the directory's record.
+    pub(crate) fn read_directory_unrecorded(
+        &self,
+        inode: Inode,
+        cookie: u64,
+        limit: usize,
+    ) -> Result<(Vec<Entry>, Record)> {
+        let _lock = self.locks.shared(inode);
         let directory = self.directory(inode)?;
         let mut entries = Vec::new();
         directory.scan(cookie.saturating_add(1), |link, name| {
@@ -94,9 +107,7 @@ impl Naming {
             entries.push(Entry { name: name.to_vec(), inode, kind: link.kind, cookie: link.cookie });
             ControlFlow::Continue(())
         })?;
-        drop(lock);
-        self.note_access(inode, &directory.record);
-        Ok(entries)
+        Ok((entries, directory.record))
     }
 
     /// The target of a symbolic link.

@@ -4,10 +4,9 @@ use loris_interface::{Intent, Timestamp};
 
 use crate::data::span;
 use crate::record::{MODE_BITS, NANOSECONDS_PER_S, Record};
-use crate::{Atime, Attributes, Inode, Kind, Naming, NamingError, Result, acl, xattr};
+use crate::{Attributes, Inode, Kind, Naming, NamingError, Result, acl, xattr};
 
-pub(crate) const CAPABILITIES: &[u8] = b"security.capability";
-const DAY_S: i64 = 24 * 60 * 60;
+const CAPABILITIES: &[u8] = b"security.capability";
 
 /// What [`Naming::set_attributes`] changes, all at once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,6 +28,8 @@ pub struct Changes {
     pub ctime: Option<Timestamp>,
     /// Take setuid, setgid and file capabilities from anything but a directory.
     pub clear_privileges: bool,
+    /// The caller is not in the file's group, so setgid goes even if that group cannot execute it.
+    pub(crate) outside_group: bool,
 }
 
 impl Naming {
@@ -60,7 +61,7 @@ impl Naming {
         }
         let mut drops_capabilities = false;
         if changes.clear_privileges || changes.uid.is_some() || changes.gid.is_some() {
-            record.clear_setid();
+            record = record.without_set_id(changes.outside_group);
             drops_capabilities = self.has_capabilities(inode, &record)?;
         }
         let mut access = None;
@@ -90,36 +91,7 @@ impl Naming {
         Ok(record)
     }
 
-    fn has_capabilities(&self, inode: Inode, record: &Record) -> Result<bool> {
+    pub(crate) fn has_capabilities(&self, inode: Inode, record: &Record) -> Result<bool> {
         Ok(!record.is_directory() && self.stored_xattr(inode, record, CAPABILITIES)?.is_some())
-    }
-
-    /// Whether running the file grants anything.
-    pub(crate) fn is_privileged(&self, inode: Inode, record: &Record) -> Result<bool> {
-        let mut plain = *record;
-        plain.clear_setid();
-        Ok(plain != *record || self.has_capabilities(inode, record)?)
-    }
-
-    /// Updates the access time if it is due. A read neither fails for it nor waits for a writer.
-    pub(crate) fn note_access(&self, inode: Inode, seen: &Record) {
-        if self.options.atime == Atime::Never {
-            return;
-        }
-        let now = self.clock.wall();
-        let due = self.options.atime == Atime::Always
-            || seen.atime <= seen.mtime.max(seen.ctime)
-            || now.seconds.saturating_sub(seen.atime.seconds) >= DAY_S;
-        if !due || seen.atime == now || self.check_writable(inode).is_err() {
-            return;
-        }
-        let Some(_lock) = self.locks.try_exclusive(inode) else { return };
-        let update = || {
-            let record = Record { atime: now, ..self.record(inode)? };
-            self.begin(Intent::Update(inode.file()))?.store(inode, &record)
-        };
-        if let Err(error) = update() {
-            tracing::debug!(%inode, %error, "the access time stays");
-        }
     }
 }

@@ -38,6 +38,8 @@ pub enum Atime {
 pub struct NamingOptions {
     /// When access times are updated.
     pub atime: Atime,
+    /// `nodiratime`: never update those of directories.
+    pub skip_directory_atime: bool,
     /// Refuse every change, and make none.
     pub read_only: bool,
 }

@@ -33,24 +33,12 @@ pub enum Allocation {
 impl Naming {
     /// Reserves, punches or zeroes `length` bytes from `offset`.
     pub fn fallocate(&self, inode: Inode, offset: u64, length: u64, how: Allocation) -> Result<()> {
-        self.fallocate_with(inode, offset, length, how, WriteOptions::default())
-    }
-
-    /// [`Self::fallocate`], with options.
-    pub(crate) fn fallocate_with(
-        &self,
-        inode: Inode,
-        offset: u64,
-        length: u64,
-        how: Allocation,
-        options: WriteOptions,
-    ) -> Result<()> {
         if length == 0 {
             return Err(NamingError::Invalid("the range is empty"));
         }
         let (file, range) = (inode.file(), span(offset, length)?);
         let _lock = self.locks.exclusive(inode);
-        let mut record = self.record_for_writing(inode, options)?;
+        let mut record = self.record(inode)?.regular()?;
         let size = self.files.stat(file)?.size;
         let (reserves, punches, keep_size) = match how {
             Allocation::Reserve { keep_size } => (true, false, keep_size),
@@ -71,7 +59,7 @@ impl Naming {
         if !keep_size && range.end > size {
             transaction.apply(|files| files.truncate(file, range.end))?;
         }
-        self.note_change(&mut transaction, inode, &mut record, options)?;
+        self.note_change(&mut transaction, inode, &mut record)?;
         drop(transaction);
         // Punching gave the room back. The contents have changed, so the call can no longer be refused.
         match (reserves && punches).then(reserve) {
@@ -102,29 +90,29 @@ impl Naming {
     /// end of the source or if an error follows. Whole blocks are shared, not copied, if the files
     /// differ and the offsets lie equally far into a block. The files may be in different volumes.
     pub fn copy_range(&self, source: (Inode, u64), target: (Inode, u64), length: u64) -> Result<u64> {
-        self.copy_range_with(source, target, length, WriteOptions::default())
+        self.copy_range_while(source, target, length, || true)
     }
 
-    /// [`Self::copy_range`], with options.
-    pub(crate) fn copy_range_with(
+    /// [`Self::copy_range`], which after each part asks whether it `goes_on`.
+    pub(crate) fn copy_range_while(
         &self,
         (source, from): (Inode, u64),
         (target, to): (Inode, u64),
         length: u64,
-        options: WriteOptions,
+        goes_on: impl Fn() -> bool,
     ) -> Result<u64> {
         let locks = self.locks.all([source, target]);
         let source_record = self.record(source)?.regular()?;
-        let mut record = self.record_for_writing(target, options)?;
+        let mut record = self.record(target)?.regular()?;
         let length = length.min(self.files.stat(source.file())?.size.saturating_sub(from));
         span(to, length)?;
         if source == target && from.abs_diff(to) < length {
             return Err(NamingError::Invalid("the ranges overlap"));
         }
         let mut done = 0;
-        while done < length {
+        while done < length && (done == 0 || goes_on()) {
             let rest = from + done..from + length;
-            match self.copy_part((source, rest), (target, to + done), &mut record, options) {
+            match self.copy_part((source, rest), (target, to + done), &mut record) {
                 Ok(count) => done += count,
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
@@ -141,7 +129,6 @@ impl Naming {
         (source, rest): (Inode, Range<u64>),
         (target, to): (Inode, u64),
         record: &mut Record,
-        options: WriteOptions,
     ) -> Result<u64> {
         let mut length = rest.end - rest.start;
         let in_step = source != target && rest.start % BLOCK_BYTES == to % BLOCK_BYTES;
@@ -161,7 +148,7 @@ impl Naming {
                 let range = rest.start..rest.start + shared;
                 let mut transaction = self.begin(Intent::Update(target.file()))?;
                 transaction.apply(|files| files.clone_range(source.file(), range, target.file(), to))?;
-                self.note_change(&mut transaction, target, record, options)?;
+                self.note_change(&mut transaction, target, record)?;
                 return Ok(shared);
             }
         } else if in_step {
@@ -169,7 +156,7 @@ impl Naming {
         }
         let mut buffer = vec![0; length.min(WRITE_BYTES_MAX as u64) as usize];
         self.files.read(source.file(), rest.start, &mut buffer)?;
-        self.write_locked(target, record, to, &buffer, options)?;
+        self.write_locked(target, record, to, &buffer, WriteOptions::default())?;
         Ok(buffer.len() as u64)
     }
 }

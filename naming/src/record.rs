@@ -87,11 +87,15 @@ impl Record {
         (self.mtime, self.ctime) = (now, now);
     }
 
-    /// Setgid on a file that its group cannot execute grants nothing, and stays.
-    pub(crate) fn clear_setid(&mut self) {
-        if !self.is_directory() {
-            self.mode &= !if self.mode & GROUP_EXECUTE == 0 { SETUID } else { SETUID | SETGID };
-        }
+    /// What is left after a change by someone who may not keep the set-id bits. Setgid on a file that
+    /// its group cannot execute grants nothing, and stays unless they are `outside_group`.
+    pub(crate) fn without_set_id(self, outside_group: bool) -> Self {
+        let lost = match self.mode & GROUP_EXECUTE {
+            _ if self.is_directory() => 0,
+            0 if !outside_group => SETUID,
+            _ => SETUID | SETGID,
+        };
+        Self { mode: self.mode & !lost, ..self }
     }
 
     pub(crate) fn attributes(&self, inode: Inode, stat: FileStat) -> Attributes {

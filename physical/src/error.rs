@@ -37,6 +37,8 @@ pub enum OpenError {
     Io { device: String, error: io::Error },
     #[error(transparent)]
     Module(#[from] loris_interface::Error),
+    #[error("{device} was a member of a Loris pool, but now holds {contents}, so it is left alone")]
+    Foreign { device: String, contents: &'static str },
 }
 
 impl OpenError {

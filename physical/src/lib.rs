@@ -6,6 +6,7 @@
 //! | Module       | Job                                                                     |
 //! |--------------|-------------------------------------------------------------------------|
 //! | `open`       | formatting, recognising and opening a device                            |
+//! | `foreign`    | recognising what other systems have put on one                          |
 //! | `module`     | files, volumes, checkpoints, scrub and check                            |
 //! | `items`      | what the leaves of the trees hold                                       |
 //! | `tree`       | copy-on-write B-trees whose nodes are shared between volumes            |
@@ -30,6 +31,7 @@ mod checksum;
 mod device;
 mod disk;
 mod error;
+mod foreign;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -45,6 +47,7 @@ mod wire;
 
 pub use device::{Access, FileDevice, MemoryDevice, OverlayDevice};
 pub use error::OpenError;
+pub use foreign::{foreign_contents, reclaim};
 pub use layout::DEVICE_BYTES_MIN;
 pub use open::{Options, format, probe, wipe};
 

@@ -62,7 +62,8 @@ pub fn wipe(device: &dyn Device) -> Result<(), OpenError> {
     erase().map_err(|error| OpenError::io(device.name(), error))
 }
 
-/// Reads the superblocks of `device`, and writes nothing.
+/// Reads the superblocks of `device`, and writes nothing. It refuses a member that has since been
+/// used for something else.
 pub fn probe(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn ClosedModule>, OpenError> {
     let (name, size_bytes) = (device.name().to_owned(), device.size_bytes());
     let present = size_bytes / BLOCK_BYTES;
@@ -99,6 +100,9 @@ pub fn probe(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn Close
             None => OpenError::NotFormatted { device: name },
         });
     };
+    if let Some(contents) = crate::foreign::on_member(&*device) {
+        return Err(OpenError::Foreign { device: name, contents });
+    }
     if blocks > present {
         return Err(OpenError::Shrunk { device: name, size_bytes, formatted_bytes: blocks * BLOCK_BYTES });
     }

@@ -53,8 +53,8 @@ impl Stack {
 
     /// Opens the pool that `devices` are members of, in any order, and recovers it from a crash.
     ///
-    /// A device that is blank or unreadable is left out. If it was a member, the pool then opens
-    /// only with [`Options::degraded`].
+    /// A device that is blank, unreadable or now used for something else is left out. If it was a
+    /// member, the pool then opens only with [`Options::degraded`].
     pub fn open(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Self> {
         let stack = Self::recover(devices, options)?;
         if options.read_only {

@@ -40,6 +40,8 @@ pub struct Options {
     pub node_cache_bytes: u64,
     /// When access times are updated.
     pub atime: Atime,
+    /// Never update those of directories.
+    pub skip_directory_atime: bool,
     /// Who owns the top directory of a new pool.
     pub owner: Caller,
 }
@@ -60,6 +62,7 @@ impl Options {
             index_cache_bytes: pool.index_cache_bytes,
             node_cache_bytes: loris_physical::Options::new(Arc::clone(&clock)).node_cache_bytes,
             atime: Atime::default(),
+            skip_directory_atime: false,
             owner: Caller::ROOT,
             clock,
             registry,
@@ -93,6 +96,7 @@ impl Options {
     pub(crate) fn naming(&self) -> NamingOptions {
         let mut options = NamingOptions::default();
         options.atime = self.atime;
+        options.skip_directory_atime = self.skip_directory_atime;
         options.read_only = self.read_only;
         options
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use loris_interface::{FILE_BYTES_MAX, FileId, FileType, Hint, NewFile};
 
-use crate::blocks::{Ranges, around, inside};
+use crate::blocks::{Ranges, around, inside, length};
 
 /// A delta, with its entries in the journal's maps.
 const DELTA_BYTES: u64 = 384;
@@ -176,6 +176,10 @@ impl Delta {
 const WRITTEN_RUNS_MAX: usize = 4096;
 
 impl Contents {
+    pub(super) fn written_bytes(&self) -> u64 {
+        self.written.iter().map(|range| length(&range)).sum()
+    }
+
     fn apply(&mut self, change: Change) {
         match change {
             _ if self.inexpressible => {}

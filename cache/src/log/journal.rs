@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use loris_interface::FileId;
+use loris_interface::{Clock, FileId};
 
 use super::Change;
-use super::delta::Delta;
+use super::delta::{Contents, Delta};
 
 /// What it takes to make a file durable.
 #[derive(PartialEq)]
@@ -42,6 +42,10 @@ pub(crate) struct Journal {
     memory_bytes_max: u64,
     /// When the first change since the last cut was made.
     pub(crate) changed_since: Option<Duration>,
+    /// When the last change was made, unless a cut or the pause after it has seen to it.
+    pub(super) last_change: Option<Duration>,
+    /// Someone waits for the next change, in order to wait for a pause.
+    pub(super) rings_on_change: bool,
 }
 
 impl Journal {
@@ -57,11 +61,29 @@ impl Journal {
             memory_bytes: 0,
             memory_bytes_max,
             changed_since: None,
+            last_change: None,
+            rings_on_change: false,
         }
     }
 
     pub(crate) fn memory_bytes(&self) -> u64 {
         self.memory_bytes
+    }
+
+    /// Notes the time of a change.
+    pub(crate) fn touch(&mut self, clock: &dyn Clock) {
+        let now = clock.now();
+        self.changed_since.get_or_insert(now);
+        self.last_change = Some(now);
+        if std::mem::take(&mut self.rings_on_change) {
+            clock.ring();
+        }
+    }
+
+    /// Each file that has changed, with the bytes written to it. `None` if only a checkpoint will do.
+    pub(super) fn written_bytes(&self) -> Option<Vec<(FileId, u64)>> {
+        let written = |delta: &Delta| delta.contents.as_ref().map_or(0, Contents::written_bytes);
+        (!self.incomplete).then(|| self.deltas.iter().map(|(file, delta)| (*file, written(delta))).collect())
     }
 
     /// Adds a change, made by a transaction on `file` `alone` or on several files.
@@ -161,7 +183,7 @@ impl Journal {
         let old = std::mem::replace(self, Self::new(self.memory_bytes_max));
         let files = || InFlight::Files(old.deltas.keys().copied().collect());
         self.in_flight = Some(if old.incomplete { InFlight::All } else { files() });
-        self.logged = old.logged;
+        (self.logged, self.rings_on_change) = (old.logged, old.rings_on_change);
         old
     }
 

@@ -5,6 +5,7 @@
 
 mod delta;
 mod journal;
+mod pause;
 pub(crate) mod record;
 pub(crate) mod replay;
 mod sync;

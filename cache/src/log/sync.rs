@@ -3,13 +3,13 @@
 use loris_interface::{Error, FileId, LOG_RECORD_BYTES_MAX, Result};
 
 use super::delta::{Contents, Delta};
-use super::journal::Need;
+use super::journal::{Journal, Need};
 use super::record::{Entry, Record};
 use crate::Cache;
-use crate::blocks::{length, overlap, relative};
+use crate::blocks::{overlap, relative};
 
 /// More than this of one data file is a large write, which is not worth writing twice.
-const LOGGED_DATA_BYTES_MAX: u64 = 512 * 1024;
+pub(super) const LOGGED_DATA_BYTES_MAX: u64 = 512 * 1024;
 
 impl Cache {
     pub(crate) fn sync_file(&self, file: FileId) -> Result<()> {
@@ -24,17 +24,18 @@ impl Cache {
         let durable = match need {
             Need::Nothing => true,
             Need::Checkpoint => false,
-            Need::Record | Need::Patience => self.log(file)?,
+            Need::Record | Need::Patience => self.log(|journal| journal.is_wanted(file))?,
         };
         if durable { Ok(()) } else { self.checkpoint() }
     }
 
-    /// Returns whether `file` is durable. Those who wait here meanwhile share the next record.
-    fn log(&self, file: FileId) -> Result<bool> {
+    /// Appends a record of the wanted files if the caller's `are_waiting` still, and returns whether
+    /// they are durable. Those who wait here meanwhile share the next record.
+    pub(super) fn log(&self, are_waiting: impl FnOnce(&Journal) -> bool) -> Result<bool> {
         let _durability = self.durability.lock();
         self.check_running()?;
         let journal = self.journal.lock();
-        if journal.is_incomplete() || !journal.is_wanted(file) {
+        if journal.is_incomplete() || !are_waiting(&journal) {
             return Ok(!journal.is_incomplete());
         }
         drop(journal);
@@ -108,9 +109,8 @@ impl Cache {
     fn encode_contents(&self, record: &mut Record, file: FileId, contents: &Contents) -> Option<()> {
         let slot = self.table.slot(file);
         let (state, _) = self.load(&slot).ok()?;
-        let written_bytes: u64 = contents.written.iter().map(|range| length(&range)).sum();
         let bytes_max = if state.is_metadata() { LOG_RECORD_BYTES_MAX as u64 } else { LOGGED_DATA_BYTES_MAX };
-        if contents.inexpressible || written_bytes > bytes_max {
+        if contents.inexpressible || contents.written_bytes() > bytes_max {
             return None;
         }
         for entry in contents.preallocated.iter().map(Entry::Preallocate) {

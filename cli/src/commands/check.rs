@@ -36,7 +36,8 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
     let degraded = args.degraded || args.options.is_some();
-    let members = open_pool(&args.devices, Search { access: Access::ReadOnly, scan: true, degraded })?;
+    let members =
+        open_pool(&args.devices, Search { access: Access::ReadOnly, scan: true, degraded, reclaim: &[] })?;
     members.warnings.iter().for_each(|warning| note(warning));
     let mut options = crate::stack_options(Arc::default(), registry);
     options.degraded = degraded;

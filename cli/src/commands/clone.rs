@@ -37,7 +37,6 @@ pub(crate) fn run(Args { source, target }: Args) -> Result<()> {
     let pool = Mount::holding(&input)?.with_context(|| format!("{from} is not in a mounted Loris pool"))?;
     let mode = metadata.permissions().mode() & 0o777;
     let output = File::options().write(true).create_new(true).mode(mode).open(&target).context(to.clone())?;
-    // The kernel writes out the source's dirty pages before it asks for each range.
     let share = || {
         ensure!(mounts::identify(&output)?.0 == pool.number, "they are not in the same pool");
         let (mut bar, mut done) = (Bar::new("Cloning", Unit::Bytes), 0);

@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::format::device_parser;
-use crate::control::{Client, DeviceChange, Request};
-use crate::devices::DeviceSpec;
-use crate::mounts;
+use crate::control::{Client, DeviceChange, PoolReport, Request};
+use crate::devices::{DeviceSpec, lies_on};
+use crate::mounts::{self, Mount, MountNumber};
 use crate::progress::{Bar, Unit};
 use crate::text::{Output, note, shown};
 
@@ -79,9 +79,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let client = Client::to_pool(dir)?;
     if let Action::Add { new, .. } | Action::Replace { new, .. } = &args.action {
         let path = new.device.path();
-        let place = mounts::handle(path).or_else(|_| mounts::handle(path.parent().unwrap_or(path)))?;
+        let place = mounts::resolve(path).with_context(|| shown(path))?;
+        let place = if place.exists() { &place } else { place.parent().unwrap_or(&place) };
         ensure!(
-            mounts::identify(place)?.0 != client.mount.number,
+            !lies_on(place, client.mount.number, members_of),
             "{} is inside the pool itself",
             shown(path)
         );
@@ -111,4 +112,16 @@ fn member(given: &Path) -> Result<String> {
         None if is_id => given.display().to_string(),
         None => std::path::absolute(given)?.display().to_string(),
     })
+}
+
+/// The devices of the file system `number`, if it is a pool of this user's. Another user's daemon
+/// could make this wait.
+fn members_of(number: MountNumber) -> Vec<PathBuf> {
+    let ask = || {
+        let mount = Mount::all_of(number).ok()?.into_iter().next()?;
+        let client =
+            (mount.owner == rustix::process::geteuid().as_raw()).then(|| Client::of(&mount))?.ok()??;
+        client.call::<PoolReport>(&Request::Status { lost_files_max: 0, hottest_max: 0 }, None).ok()
+    };
+    ask().into_iter().flat_map(|report| report.status.devices).map(|device| device.name.into()).collect()
 }

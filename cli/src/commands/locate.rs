@@ -28,7 +28,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let (client, file) = Client::open_flushed(&args.path)?;
+    let (client, file) = Client::open(&args.path)?;
     let found = if client.is_privileged() {
         locate_tree(&client, file)?
     } else {

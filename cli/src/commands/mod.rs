@@ -18,5 +18,6 @@ pub(crate) mod status;
 pub(crate) mod steer;
 pub(crate) mod top;
 pub(crate) mod umount;
+pub(crate) mod umount_helper;
 pub(crate) mod up;
 pub(crate) mod volume;

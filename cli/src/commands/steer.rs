@@ -66,7 +66,7 @@ pub(crate) fn run_unpin(args: UnpinArgs) -> Result<()> {
 
 /// Follows a request that copies the data below `path`.
 pub(super) fn relocate(path: &Path, request: &Request, verb: &'static str, output: Output) -> Result<()> {
-    let (client, file) = Client::open_flushed(path)?;
+    let (client, file) = Client::open(path)?;
     let total = match request {
         // Only a bar needs the extra pass.
         Request::Move { tier } | Request::Pin { tier }

@@ -16,7 +16,8 @@ use crate::text::{note, shown};
 
 /// A command such as `loris status` holds the mount for a moment.
 const BUSY_WAIT: Duration = Duration::from_secs(1);
-const EXIT_WAIT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
+/// The devices are released by then, but the daemon still has its log and its program open.
+const EXIT_WAIT: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 
 /// Unmount a pool, and return once all is durable and its devices are released
 ///
@@ -37,10 +38,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         .with_context(|| format!("{name} is not the mount point of a Loris pool; {}", mounts::overview()))?;
     zombie::release(&mount)?;
     let Some(client) = Client::of(&mount)? else {
-        ensure!(
-            kernel::is_dead(&mount),
-            "the daemon of {name} does not answer; plain `umount` also loses nothing"
-        );
+        ensure!(kernel::is_dead(&mount), "the daemon of {name} does not answer; use plain `umount`");
         kernel::unmount(&mount.point, Busy::Detach)?;
         note(&format!("the daemon of {name} had died; the next mount recovers whatever was synced"));
         return Ok(());

@@ -93,7 +93,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
             created.with_context(|| format!("cannot make volume {}", shown(&path)))
         }
         Action::List { dir, output } => {
-            let volumes: Vec<VolumeReport> = Client::open_flushed(&dir)?.0.call(&Request::Volumes, None)?;
+            let volumes: Vec<VolumeReport> = Client::to_pool(&dir)?.call(&Request::Volumes, None)?;
             output.show(&serde_json::json!({ "volumes": volumes }), |_| lines(&volumes))
         }
         Action::Delete { path } => {
@@ -125,15 +125,10 @@ fn open_parent(path: &Path) -> Result<(Client, OwnedFd, OsString)> {
 
 fn copy(Copy { source, target }: &Copy, snapshot: bool) -> Result<()> {
     let (client, parent, name) = open_parent(target)?;
-    let top = mounts::handle(source)?;
-    let (mount, inode) = mounts::identify(&top)?;
+    let (mount, inode) = mounts::identify(mounts::handle(source)?)?;
     ensure!(mount == client.mount.number, "{} and {} are not in the same pool", shown(source), shown(target));
-    crate::flush::flush(&top);
     let copied = client.call(&Request::CloneVolume { source: inode, name, snapshot }, Some(parent));
-    let warning: Option<String> =
-        copied.with_context(|| format!("cannot copy volume {} to {}", shown(source), shown(target)))?;
-    warning.iter().for_each(|warning| crate::text::note(warning));
-    Ok(())
+    copied.with_context(|| format!("cannot copy volume {} to {}", shown(source), shown(target)))
 }
 
 fn lines(volumes: &[VolumeReport]) -> Vec<String> {

@@ -4,6 +4,7 @@
 //! may take any free name, so each name ends in a random number that cannot be taken in advance,
 //! and a client checks who is behind a name before it believes anything.
 
+use std::collections::HashSet;
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -14,7 +15,7 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use crate::mounts::MountNumber;
 
 /// The name of one daemon's socket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Address {
     pub(crate) pool: PoolId,
     pub(crate) mount: MountNumber,
@@ -25,14 +26,9 @@ impl Address {
     /// The names that sockets have now.
     pub(crate) fn all() -> io::Result<Vec<Self>> {
         let table = std::fs::read("/proc/net/unix")?;
-        let mut addresses = Vec::new();
-        for address in String::from_utf8_lossy(&table).lines().filter_map(Self::parse) {
-            // Each accepted connection is listed under its listener's name.
-            if !addresses.contains(&address) {
-                addresses.push(address);
-            }
-        }
-        Ok(addresses)
+        // Each accepted connection is listed under its listener's name.
+        let names: HashSet<_> = String::from_utf8_lossy(&table).lines().filter_map(Self::parse).collect();
+        Ok(names.into_iter().collect())
     }
 
     pub(crate) fn listen(self) -> io::Result<UnixListener> {

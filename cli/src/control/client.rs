@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
@@ -16,17 +16,14 @@ use crate::mounts::{self, Mount};
 use crate::text::shown;
 
 const GREETING_TIME_MAX: Duration = Duration::from_secs(20);
+const CROWDED_TIME_MAX: Duration = Duration::from_secs(1);
 
-/// Connects to `address` if it belongs to a user whom `trusted` accepts, and reads the greeting.
-pub(crate) fn greet(address: Address, trusted: impl Fn(u32) -> bool) -> io::Result<(UnixStream, Hello)> {
-    let stream = address.connect()?;
-    if !trusted(Peer::of(&stream)?.user) {
-        return Err(io::ErrorKind::PermissionDenied.into());
-    }
+/// Reads the greeting on a new connection. Whoever is at the other end can make this wait.
+pub(crate) fn greeting(stream: &UnixStream) -> io::Result<Hello> {
     stream.set_read_timeout(Some(GREETING_TIME_MAX))?;
-    let (hello, _) = frame::receive(&stream, REQUEST_BYTES_MAX)?;
+    let (hello, _) = frame::receive(stream, REQUEST_BYTES_MAX)?;
     stream.set_read_timeout(None)?;
-    Ok((stream, hello))
+    Ok(hello)
 }
 
 /// A connection to the daemon of one mount.
@@ -39,12 +36,26 @@ pub(crate) struct Client {
 impl Client {
     /// Connects to the daemon of `mount`, if it answers.
     pub(crate) fn of(mount: &Mount) -> Result<Option<Self>> {
-        let addresses = Address::all().context("cannot read /proc/net/unix")?;
-        // The kernel reuses a mount's number at once, so a daemon that is closing may have it too.
-        let found = (addresses.into_iter().filter(|address| address.mount == mount.number))
-            .filter_map(|address| greet(address, |user| user == mount.owner).ok())
-            .find(|(_, hello)| !hello.closing);
-        Ok(found.map(|(stream, hello)| Self { stream, version: hello.version, mount: mount.clone() }))
+        let mut addresses = Address::all().context("cannot read /proc/net/unix")?;
+        addresses.retain(|address| address.mount == mount.number);
+        let start = Instant::now();
+        // Other users can fill the daemon's queue of connections, but it keeps emptying it.
+        while !addresses.is_empty() && start.elapsed() < CROWDED_TIME_MAX {
+            for address in std::mem::take(&mut addresses) {
+                match address.connect() {
+                    Ok(stream) if Peer::of(&stream)?.user == mount.owner => {
+                        // The kernel reuses a mount's number at once, so a daemon that is closing may have it too.
+                        if let Ok(Hello { version, closing: false }) = greeting(&stream) {
+                            return Ok(Some(Self { stream, version, mount: mount.clone() }));
+                        }
+                    }
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => addresses.push(address),
+                    _ => {}
+                }
+            }
+            std::thread::yield_now();
+        }
+        Ok(None)
     }
 
     /// Connects to the daemon of the pool that holds `path`, and returns a handle on that file.
@@ -61,13 +72,6 @@ impl Client {
             client.version == PROTOCOL_VERSION,
             "{point} was mounted by another version of loris: unmount it and mount it again"
         );
-        Ok((client, file))
-    }
-
-    /// Like [`Self::open`], once the daemon has the data that the kernel was holding back.
-    pub(crate) fn open_flushed(path: &Path) -> Result<(Self, OwnedFd)> {
-        let (client, file) = Self::open(path)?;
-        crate::flush::flush(&file);
         Ok((client, file))
     }
 

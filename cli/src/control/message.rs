@@ -9,7 +9,11 @@ use crate::devices::DeviceSpec;
 
 /// Raised when a message changes its meaning. [`Hello`], [`Request::Unmounting`] and
 /// [`Request::Unmounted`] never do, so that a newer command can unmount an older daemon.
-pub(crate) const PROTOCOL_VERSION: u32 = 1;
+pub(crate) const PROTOCOL_VERSION: u32 = 2;
+
+/// How [`Request::Unmounted`] fails if all is durable, but the kernel has not let go of the pool.
+pub(crate) const STILL_MOUNTED: &str = "the pool is synced, and a container or another mount namespace still \
+                                        has it mounted; its devices will be released when that ends";
 
 /// The daemon's first message.
 #[derive(Debug, Serialize, Deserialize)]
@@ -46,7 +50,7 @@ pub(crate) enum Request {
     Volumes,
     /// Nothing. The file is the directory that gets the volume.
     CreateVolume { name: OsString, mode: u16, quota_bytes: Option<u64> },
-    /// A warning, if any. The file is the directory that gets the copy; `source` is the top of a volume.
+    /// Nothing. The file is the directory that gets the copy; `source` is the top of a volume.
     CloneVolume { source: u64, name: OsString, snapshot: bool },
     /// Nothing. The file is the directory that holds the volume.
     DeleteVolume { name: OsString },
@@ -68,21 +72,6 @@ pub(crate) enum Request {
     ForceUnmount,
     /// Nothing, once all is durable and the devices are released. It follows [`Self::Unmounting`].
     Unmounted,
-}
-
-impl Request {
-    /// Whether the client has asked the kernel for its dirty pages, because the result depends on them.
-    pub(crate) fn follows_flush(&self) -> bool {
-        matches!(
-            self,
-            Self::Locate { recursive: true }
-                | Self::Move { .. }
-                | Self::Pin { .. }
-                | Self::SetRedundancy { wait: true, .. }
-                | Self::Volumes
-                | Self::CloneVolume { .. }
-        )
-    }
 }
 
 /// How far a job has come.

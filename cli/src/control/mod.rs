@@ -13,7 +13,7 @@ mod message;
 mod peer;
 mod report;
 
-pub(crate) use client::{Client, greet};
+pub(crate) use client::{Client, greeting};
 pub(crate) use message::*;
 pub(crate) use peer::Peer;
 pub(crate) use report::*;

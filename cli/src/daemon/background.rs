@@ -32,6 +32,19 @@ pub(super) fn start(daemon: &Arc<Daemon>) -> Result<()> {
     THREADS.into_iter().try_for_each(|(name, kind)| spawn(name, daemon, move |daemon| drive(daemon, kind)))
 }
 
+/// For a mount that does not hear of `sync`: makes changes durable whenever they pause.
+pub(super) fn log_after_pauses(daemon: &Arc<Daemon>) -> Result<()> {
+    spawn("loris-log", daemon, |daemon| {
+        let mut rings = 0;
+        while let Ok(next) = daemon.with_stack(|stack| Ok(stack.cache().log_after_pause())) {
+            match next {
+                Some(time) => daemon.clock.sleep(time),
+                None => rings = daemon.clock.wait(rings, IDLE_WAIT),
+            }
+        }
+    })
+}
+
 /// Steps until the pool is closed, or a panic has halted it.
 fn drive(daemon: &Daemon, kind: Background) {
     let (mut rings, mut was_idle) = (0, false);

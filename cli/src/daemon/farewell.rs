@@ -12,8 +12,8 @@ use serde_json::Value;
 
 use super::server::reply;
 use super::state::Daemon;
-use crate::control::Request;
 use crate::control::frame::{self, REQUEST_BYTES_MAX};
+use crate::control::{Request, STILL_MOUNTED};
 
 /// How long the kernel may take to let go of the connection after an unmount.
 const DISCONNECT_WAIT: Duration = Duration::from_secs(3);
@@ -60,15 +60,13 @@ impl Farewell {
 
 /// Serves a client from its [`Request::Unmounting`] on.
 pub(super) fn see_off(stream: &UnixStream, daemon: &Daemon) -> io::Result<()> {
-    // An unmount writes nothing back while another namespace has the mount, and leaves no path to ask by.
-    let flushed = !daemon.is_closing() && super::kernel::flush(daemon.number);
     reply(stream, Ok(Value::Null))?;
-    reply(stream, await_outcome(stream, daemon, flushed).map(|()| Value::Null))
+    reply(stream, await_outcome(stream, daemon).map(|()| Value::Null))
 }
 
 /// The pool may close before the client gets to ask, since `umount(2)` goes on to free the
 /// kernel's caches after it has ended the session. The answer does not wait for the question.
-fn await_outcome(stream: &UnixStream, daemon: &Daemon, flushed: bool) -> Result<()> {
+fn await_outcome(stream: &UnixStream, daemon: &Daemon) -> Result<()> {
     let mut unmounted: Option<Instant> = None;
     loop {
         if let Some(outcome) = daemon.farewell.outcome_within(POLL_INTERVAL) {
@@ -83,16 +81,12 @@ fn await_outcome(stream: &UnixStream, daemon: &Daemon, flushed: bool) -> Result<
             unmounted = Some(Instant::now());
         }
         if unmounted.is_some_and(|time| time.elapsed() > DISCONNECT_WAIT) && !daemon.is_closing() {
-            let arrived = daemon.backlog.drain(DISCONNECT_WAIT) && flushed;
-            if daemon.is_closing() {
-                continue;
+            daemon.mapped_files.write_back();
+            let synced = daemon.with_stack(|stack| Ok(stack.sync()?));
+            if !daemon.is_closing() {
+                synced?;
+                bail!(STILL_MOUNTED);
             }
-            let state = if arrived { "is synced" } else { "may lack writes to files that are open" };
-            daemon.with_stack(|stack| Ok(stack.sync()?))?;
-            bail!(
-                "the pool {state}, and a container or another mount namespace still has it mounted; \
-                 its devices will be released when that ends"
-            );
         }
     }
 }

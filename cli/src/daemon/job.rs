@@ -22,8 +22,6 @@ pub(super) struct Job<'a> {
     stream: &'a UnixStream,
     /// The file system and the inode number of the file that came with the request.
     subject: Option<(MountNumber, u64)>,
-    /// The writes that the request depends on have all arrived from the kernel.
-    pub(super) drained: bool,
     reported: Cell<Instant>,
 }
 
@@ -33,9 +31,8 @@ impl<'a> Job<'a> {
         stack: &'a Stack,
         stream: &'a UnixStream,
         subject: Option<(MountNumber, u64)>,
-        drained: bool,
     ) -> Self {
-        Self { daemon, stack, stream, subject, drained, reported: Instant::now().into() }
+        Self { daemon, stack, stream, subject, reported: Instant::now().into() }
     }
 
     /// The file that came with the request.

@@ -1,7 +1,4 @@
 //! Attaching a pool to the kernel's tree of mounts, and taking it off again.
-//!
-//! This is not left to `fuser`, which unmounts its path once more when a session ends: by then
-//! the path may be the next mount's.
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fs::File;
@@ -25,7 +22,7 @@ use crate::text::shown;
 
 const HELPER: &str = "fusermount3";
 const READ_AHEAD_KIB: u32 = 1024;
-/// The daemon may have to hold a copy of them all, while they wait for a disk.
+/// Mappings may dirty this much. A `sync` or a snapshot waits for it all.
 const DIRTY_BYTES_MAX: u32 = 64 << 20;
 
 /// Checks what can be checked before a device is opened, and returns the mount point's real path.
@@ -60,18 +57,38 @@ fn open_fuse_device() -> Result<File> {
     })
 }
 
-/// Mounts an empty connection on `point`, and returns the daemon's end of it.
-pub(super) fn mount(source: &OsStr, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
+/// The daemon's end of a mount.
+pub(super) struct Connection {
+    pub(super) device: OwnedFd,
+    /// Whether its type is `fuseblk`.
+    pub(super) is_block_mount: bool,
+}
+
+/// Mounts an empty connection on `point`, in the best way that this user can.
+pub(super) fn mount(source: &Path, point: &Path, options: &MountOptions) -> Result<Connection> {
     let shared = if options.allow_other { "default_permissions,allow_other" } else { "default_permissions" };
-    let device = open_fuse_device()?;
     let (user, group) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let data = format!("fd={},rootmode=40000,user_id={user},group_id={group},{shared}", device.as_raw_fd());
-    match rustix::mount::mount(source, point, FILE_SYSTEM_TYPE, options.flags, CString::new(data)?.as_c_str())
-    {
-        Ok(()) => Ok(device.into()),
-        Err(Errno::PERM) => mount_through_helper(source, point, shared, options),
-        Err(error) => Err(io::Error::from(error).into()),
+    let connect = |more: &str| {
+        let device = OwnedFd::from(open_fuse_device()?);
+        let data = format!(
+            "fd={},rootmode=40000,user_id={user},group_id={group},{shared}{more}",
+            device.as_raw_fd()
+        );
+        anyhow::Ok((device, CString::new(data)?))
+    };
+    let (device, data) = connect(",blksize=4096")?;
+    match super::fuseblk::mount(source, point, options.flags, &data) {
+        Ok(()) => return Ok(Connection { device, is_block_mount: true }),
+        Err(error) if user == 0 => tracing::warn!("cannot mount as fuseblk, on a loop device: {error}"),
+        Err(_) => {}
     }
+    let (device, data) = connect("")?;
+    let device = match rustix::mount::mount(source, point, FILE_SYSTEM_TYPE, options.flags, data.as_c_str()) {
+        Ok(()) => device,
+        Err(Errno::PERM) => mount_through_helper(source.as_os_str(), point, shared, options)?,
+        Err(error) => return Err(io::Error::from(error).into()),
+    };
+    Ok(Connection { device, is_block_mount: false })
 }
 
 fn mount_through_helper(
@@ -137,15 +154,6 @@ pub(crate) fn unmount(point: &Path, busy: Busy) -> Result<bool> {
     }
 }
 
-/// Has the kernel send the dirty pages of the file system `number`. Returns false if no path leads there.
-pub(super) fn flush(number: MountNumber) -> bool {
-    Mount::all_of(number).unwrap_or_default().iter().any(|mount| {
-        mounts::handle(&mount.point).is_ok_and(|top| {
-            mounts::identify(&top).is_ok_and(|(found, _)| found == number) && crate::flush::flush(&top)
-        })
-    })
-}
-
 /// Whether the kernel still has a file system on `connection`.
 pub(super) fn is_connected(connection: impl AsFd) -> bool {
     let mut watched = [PollFd::new(&connection, PollFlags::empty())];
@@ -155,9 +163,10 @@ pub(super) fn is_connected(connection: impl AsFd) -> bool {
 
 /// Sets how far the kernel reads ahead, and how many dirty pages it holds. Only root may; other
 /// mounts keep the defaults of FUSE.
-pub(super) fn tune(number: MountNumber) {
+pub(super) fn tune(number: MountNumber, is_block_mount: bool) {
+    let folder = format!("/sys/class/bdi/{number}{}", if is_block_mount { "-fuseblk" } else { "" });
     for (name, value) in [("read_ahead_kb", READ_AHEAD_KIB), ("max_bytes", DIRTY_BYTES_MAX)] {
-        if let Err(error) = std::fs::write(format!("/sys/class/bdi/{number}/{name}"), value.to_string()) {
+        if let Err(error) = std::fs::write(format!("{folder}/{name}"), value.to_string()) {
             tracing::debug!("cannot set {name}: {error}");
         }
     }

@@ -1,7 +1,7 @@
 //! The life of a mount, from opening the devices to releasing them.
 
+use std::io::Write;
 use std::net::TcpListener;
-use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
@@ -9,20 +9,21 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use loris_interface::{Store, SystemClock};
 use loris_logical::plugin::Registry;
 use loris_naming::{Atime, fuse};
 use loris_physical::Access;
 use loris_stack::Stack;
+use rustix::fs::OFlags;
 use rustix::mount::MountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::backlog::Backlog;
-use super::kernel::{self, Busy};
+use super::kernel::{self, Busy, Connection};
+use super::memory::{self, Allowance};
 use super::state::{Daemon, halt_on_panic};
-use super::{MountOptions, Plan, background, logging, metrics, server};
+use super::{MountOptions, Plan, background, fusectl, logging, metrics, server};
 use crate::control::address::Address;
 use crate::devices::{Search, open_pool};
 use crate::mounts::{self, Mount};
@@ -30,12 +31,10 @@ use crate::text::shown;
 
 /// After a signal, how long programs that still use the mount get to finish.
 const GRACE: Duration = Duration::from_secs(2);
-/// And how long the queue of their dirty pages may stand still.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(10);
 
 enum Event {
-    /// The threads that serve the kernel have ended.
-    Ended(Result<()>),
+    /// The threads that serve the kernel have ended. A plain `umount` may still be waiting.
+    Ended(Result<Option<fuse::Unmounting>>),
     Signal,
 }
 
@@ -48,23 +47,24 @@ pub(super) struct Running {
 
 pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     let options = &plan.options;
-    logging::start(options, plan.foreground)?;
-    kernel::prepare(&plan.point)?;
+    logging::start(options, &kernel::prepare(&plan.point)?, plan.foreground)?;
+    memory::protect();
     let access = if options.read_only() { Access::ReadOnly } else { Access::ReadWrite };
-    let members =
-        open_pool(&plan.sources, Search { access, scan: options.scan, degraded: options.degraded })?;
+    let search = Search { access, scan: options.scan, degraded: options.degraded, reclaim: &options.reclaim };
+    let mut members = open_pool(&plan.sources, search)?;
     // Only now is it certain that the last daemon has gone.
     let point = kernel::prepare(&plan.point)?;
     ensure!(Mount::at(&point)?.is_none(), "a pool is mounted at {} already: unmount it first", shown(&point));
     let metrics = options.metrics.map(metrics::listen).transpose()?;
 
     let clock = Arc::new(SystemClock::default());
-    let stack = Stack::open(members.devices, &stack_options(options, &clock, registry))?;
+    let stack_options = stack_options(options, &clock, registry, &mut members.warnings);
+    let stack = Stack::open(members.devices, &stack_options)?;
     let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)))?;
     // `mount -a` knows that a line of fstab is mounted by finding its source here.
     let source = plan.sources.first().context("no device was named")?;
     let source = source.canonicalize().unwrap_or_else(|_| source.clone());
-    let connection = kernel::mount(source.as_os_str(), &point, options)
+    let connection = kernel::mount(&source, &point, options)
         .with_context(|| format!("cannot mount on {}", shown(&point)))?;
 
     let parts = Parts { stack, clock, connection, metrics, signals };
@@ -89,16 +89,23 @@ fn stack_options(
     mount: &MountOptions,
     clock: &Arc<SystemClock>,
     registry: &Registry,
+    warnings: &mut Vec<String>,
 ) -> loris_stack::Options {
     let mut options = crate::stack_options(clock.clone(), registry);
+    let allowance = Allowance::of_this_process();
+    let (cache_bytes, warning) = allowance.cache_bytes(mount.cache_bytes);
+    warnings.extend(warning);
     // An eighth is for the pages of the indexes, which serve `stat` and lookups.
-    options.index_cache_bytes += mount.cache_bytes / 8;
-    options.cache_bytes = mount.cache_bytes - mount.cache_bytes / 8;
+    options.index_cache_bytes = allowance.scale(options.index_cache_bytes) + cache_bytes / 8;
+    options.cache_bytes = cache_bytes - cache_bytes / 8;
+    options.node_cache_bytes = allowance.scale(options.node_cache_bytes);
     options.degraded = mount.degraded;
     options.read_only = mount.read_only();
     options.move_bytes_per_s = mount.move_bytes_per_s;
     options.metadata_lag_max = mount.metadata_lag_max.unwrap_or(options.metadata_lag_max);
-    options.statistics_bytes_max = mount.statistics_bytes_max.unwrap_or(options.statistics_bytes_max);
+    options.statistics_bytes_max =
+        mount.statistics_bytes_max.unwrap_or(allowance.scale(options.statistics_bytes_max));
+    options.skip_directory_atime = mount.flags.contains(MountFlags::NODIRATIME);
     if mount.flags.contains(MountFlags::NOATIME) {
         options.atime = Atime::Never;
     } else if mount.flags.contains(MountFlags::STRICTATIME) {
@@ -111,7 +118,7 @@ fn stack_options(
 struct Parts {
     stack: Stack,
     clock: Arc<SystemClock>,
-    connection: OwnedFd,
+    connection: Connection,
     metrics: Option<TcpListener>,
     signals: Signals,
 }
@@ -121,9 +128,12 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
     let (number, _) = mounts::identify(mounts::handle(point)?)?;
     let pool = stack.pool().id();
     let listener = Address { pool, mount: number, nonce: crate::random() }.listen()?;
-    let session = fuse::Server::new(stack.naming().clone(), connection.try_clone()?, &options.fuse)
+    let mut fuse_options = options.fuse;
+    fuse_options.device_number = Some(rustix::fs::makedev(number.major, number.minor));
+    let session = fuse::Server::new(stack.naming().clone(), connection.device.try_clone()?, &fuse_options)
         .context("the kernel refused the FUSE session")?;
-    kernel::tune(number);
+    kernel::tune(number, connection.is_block_mount);
+    let hears_sync = connection.is_block_mount && session.kernel_forwards_sync();
 
     let warnings = super::health::concerns(&stack.pool().status(), options.read_only());
     let daemon = Arc::new(Daemon {
@@ -132,8 +142,8 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         options: options.clone(),
         point: point.into(),
         number,
-        connection,
-        backlog: Backlog::of(number),
+        connection: connection.device,
+        mapped_files: session.mapped_files(),
         notifier: session.notifier(),
         metrics: metrics.as_ref().map(TcpListener::local_addr).transpose()?,
         quiet: false.into(),
@@ -144,6 +154,12 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         farewell: Default::default(),
     });
     background::start(&daemon)?;
+    if !hears_sync && !options.read_only() {
+        tracing::info!(
+            "`sync` does not wait for this mount, so changes are made durable whenever they pause"
+        );
+        background::log_after_pauses(&daemon)?;
+    }
     spawn("loris-control", &daemon, move |daemon| server::serve(&listener, daemon))?;
     if let Some(listener) = metrics {
         spawn("loris-metrics", &daemon, move |daemon| metrics::serve(&listener, daemon))?;
@@ -153,9 +169,12 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
     spawn("loris-signals", &daemon, move |_| {
         signals.forever().for_each(|_| _ = signalled.send(Event::Signal))
     })?;
-    spawn("loris-session", &daemon, move |_| {
-        let outcome = catch_unwind(AssertUnwindSafe(|| Ok(session.run()?)));
-        let _ = ended.send(Event::Ended(outcome.unwrap_or_else(|_| Err(anyhow!("it met a bug")))));
+    spawn("loris-session", &daemon, move |daemon| {
+        let outcome = catch_unwind(AssertUnwindSafe(|| Ok(session.serve()?)));
+        let outcome = outcome.unwrap_or_else(|_| Err(anyhow!("it met a bug")));
+        // If it is the main thread that is unmounting, it must be let go on to close the pool.
+        let is_own = daemon.leaving.load(Ordering::SeqCst);
+        let _ = ended.send(Event::Ended(outcome.map(|unmounting| (!is_own).then_some(unmounting))));
     })?;
     tracing::info!("mounted pool {pool} at {}", shown(point));
     Ok(Running { daemon, events, warnings: warnings.into_iter().map(|(_, concern)| concern).collect() })
@@ -177,48 +196,43 @@ pub(super) fn spawn(
 impl Running {
     /// Waits for an unmount or a signal, and closes the pool.
     pub(super) fn finish(self) -> Result<()> {
-        let mut stranded = false;
-        let served = match self.events.recv() {
-            Ok(Event::Ended(served)) => served,
+        let mut served = match self.events.recv() {
+            Ok(Event::Ended(served)) => Some(served),
             Ok(Event::Signal) | Err(_) => {
-                let flushed = self.unmount();
-                let event = self.events.recv_timeout(GRACE);
-                stranded = !flushed && kernel::is_connected(&self.daemon.connection);
-                match event {
-                    Ok(Event::Ended(served)) => served,
-                    Ok(Event::Signal) | Err(_) => Ok(()),
-                }
+                self.unmount();
+                self.await_end()
             }
         };
+        self.daemon.mapped_files.write_back();
         let closed =
             self.close().context("the last checkpoint failed, so changes that were not synced may be lost");
-        let closed = closed.and_then(|()| {
-            if stranded {
-                const LOSS: &str = "the pool is closed, but was still in use where the daemon cannot reach \
-                                    it, so writes to files that are open there may be lost";
-                tracing::warn!("{LOSS}");
-                bail!(LOSS);
-            }
-            Ok(())
-        });
+        if served.is_none() && self.disconnect() {
+            served = self.await_end();
+        }
         if closed.is_ok() {
             tracing::info!("unmounted {}", shown(&self.daemon.point));
         }
+        // The pool is closed and its devices are released, so now a plain `umount` may return.
+        let served = served.unwrap_or(Ok(None)).map(drop);
         self.daemon.farewell.announce(&closed);
         closed.and(served.context("the FUSE session failed"))
     }
 
-    /// Takes every mount of the pool out of the tree, busy or not. Returns false if the kernel
-    /// could not be asked for its dirty pages.
-    fn unmount(&self) -> bool {
+    /// How the session ends, if it does within [`GRACE`] and before the next signal.
+    fn await_end(&self) -> Option<Result<Option<fuse::Unmounting>>> {
+        match self.events.recv_timeout(GRACE) {
+            Ok(Event::Ended(served)) => Some(served),
+            Ok(Event::Signal) | Err(_) => None,
+        }
+    }
+
+    /// Takes every mount of the pool out of the tree, busy or not.
+    fn unmount(&self) {
         self.daemon.leaving.store(true, Ordering::SeqCst);
         // Once the kernel has let go, another mount may have this one's number.
         if !kernel::is_connected(&self.daemon.connection) {
-            return true;
+            return;
         }
-        // Even an unmount that succeeds writes nothing back while another namespace has the mount.
-        let flushed = kernel::flush(self.daemon.number);
-        self.daemon.backlog.drain(DRAIN_PATIENCE);
         for mount in Mount::all_of(self.daemon.number).unwrap_or_default().iter().rev() {
             let attempt = || {
                 ensure!(
@@ -227,10 +241,7 @@ impl Running {
                 );
                 if !kernel::unmount(&mount.point, Busy::Leave)? {
                     tracing::warn!("{} is busy: programs that use it will get errors", shown(&mount.point));
-                    // What they have written meanwhile is worth keeping too.
-                    kernel::flush(self.daemon.number);
                     kernel::unmount(&mount.point, Busy::Detach)?;
-                    self.daemon.backlog.drain(DRAIN_PATIENCE);
                 }
                 Ok(())
             };
@@ -238,7 +249,6 @@ impl Running {
                 tracing::warn!("cannot unmount {}: {error:#}", shown(&mount.point));
             }
         }
-        flushed
     }
 
     fn close(&self) -> Result<()> {
@@ -246,9 +256,15 @@ impl Running {
         let stack = self.daemon.stack.write().take().context("the pool was closed twice")?;
         let closed = halt_on_panic(&stack, |stack| Ok(stack.close()?));
         // A program that outlasted a signal must not be told that its later writes are safe.
-        if kernel::is_connected(&self.daemon.connection) {
-            stack.pool().halt("it is being unmounted");
-        }
+        stack.pool().halt("it is being unmounted");
         closed
+    }
+
+    /// Ends a session that programs still use, since it holds the devices. Returns whether it will end.
+    fn disconnect(&self) -> bool {
+        // In this order, so that the file cannot be that of a later mount with the same number.
+        let abort = fusectl::open(self.daemon.number, "abort", OFlags::WRONLY);
+        !kernel::is_connected(&self.daemon.connection)
+            || abort.is_some_and(|mut abort| abort.write_all(b"1").is_ok())
     }
 }

@@ -1,13 +1,13 @@
 //! Where the daemon's log goes.
 
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixDatagram;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use tracing::level_filters::LevelFilter;
+use anyhow::{Context, Result, ensure};
 use tracing::{Level, Metadata};
-use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::{MakeWriter, layer};
 use tracing_subscriber::prelude::*;
 
@@ -16,24 +16,31 @@ use crate::text::shown;
 
 /// Sends `tracing` events, and panics, to the log file if there is one, else to standard error in
 /// the foreground and to syslog otherwise.
-pub(super) fn start(options: &MountOptions, foreground: bool) -> Result<()> {
-    // fuser warns of every request that is left to the kernel on purpose.
-    let fuser_level =
-        if options.log_level > LevelFilter::INFO { options.log_level } else { LevelFilter::ERROR };
-    let filter = Targets::new().with_default(options.log_level).with_target("fuser", fuser_level);
+pub(super) fn start(options: &MountOptions, point: &Path, foreground: bool) -> Result<()> {
     let format = layer().with_target(false).log_internal_errors(false);
     let format = match &options.log_file {
-        Some(path) => {
-            let file = std::fs::File::options().create(true).append(true).open(path);
-            format.with_writer(file.with_context(|| format!("cannot log to {}", shown(path)))?).boxed()
-        }
+        Some(path) => format
+            .with_writer(open_log(path, point).with_context(|| format!("cannot log to {}", shown(path)))?)
+            .boxed(),
         None if foreground => format.with_writer(io::stderr).boxed(),
         None => format.without_time().with_level(false).with_writer(Syslog::new("/dev/log".into())?).boxed(),
     };
     // A program that embeds Loris may have set up its own subscriber, which then stays.
-    let _ = tracing_subscriber::registry().with(format).with(filter).try_init();
+    let _ = tracing_subscriber::registry().with(format).with(options.log_level).try_init();
     std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
     Ok(())
+}
+
+/// `point` is the real path of the mount point.
+fn open_log(path: &Path, point: &Path) -> Result<File> {
+    // Opened now, the file would be hidden by the mount, and every line would seem to be lost.
+    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
+    let is_inside =
+        crate::mounts::resolve(path)?.ancestors().any(|folder| identity(folder) == identity(point));
+    ensure!(!is_inside, "it is inside the mount; name a file elsewhere");
+    let is_block_device = path.metadata().is_ok_and(|found| found.file_type().is_block_device());
+    ensure!(!is_block_device && crate::devices::identify(path).is_none(), "it is a device; name a file");
+    Ok(File::options().create(true).append(true).open(path)?)
 }
 
 /// The system's log. Events are dropped while it is absent or behind: it may be on this pool.

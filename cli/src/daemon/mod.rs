@@ -4,16 +4,17 @@
 //! [`background`] steps, and answer the control channel ([`server`]) and [`metrics`].
 
 mod background;
-mod backlog;
 mod detach;
 mod devices;
 mod farewell;
+mod fuseblk;
 mod fusectl;
 mod health;
 mod job;
 pub(crate) mod kernel;
 mod life;
 mod logging;
+mod memory;
 pub(crate) mod metrics;
 pub(crate) mod options;
 mod quiet;

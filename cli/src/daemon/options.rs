@@ -10,10 +10,9 @@ use loris_naming::fuse;
 use rustix::mount::MountFlags;
 use tracing::level_filters::LevelFilter;
 
+use super::memory::CACHE_BYTES_MIN;
 use super::quiet::QuietHours;
 
-const CACHE_BYTES_DEFAULT: u64 = 256 << 20;
-const CACHE_BYTES_MIN: u64 = 4 << 20;
 const METRICS_PORT_DEFAULT: u16 = 9567;
 const THREADS_MAX: usize = 256;
 
@@ -25,7 +24,8 @@ Mount options:
   degraded             mount although members are missing
   nofail               it is no error if nothing that is named exists
   noscan               use only the devices named, and look for no others
-  cache=SIZE           memory for the page cache (256M)
+  reclaim=DEV          erase what has been put on a former member, and use it
+  cache=SIZE           memory for the page cache (256M, less if memory is short)
   statistics=SIZE      memory for the policies' access statistics (64M)
   metadata_lag=TIME    how far the slowest tier's metadata may lag (15m)
   move_rate=SIZE       the most that policies move in a second (no limit)
@@ -62,7 +62,8 @@ pub(crate) struct MountOptions {
     pub(crate) degraded: bool,
     pub(crate) scan: bool,
     pub(crate) may_be_absent: bool,
-    pub(crate) cache_bytes: u64,
+    pub(crate) reclaim: Vec<PathBuf>,
+    pub(crate) cache_bytes: Option<u64>,
     pub(crate) statistics_bytes_max: Option<u64>,
     pub(crate) metadata_lag_max: Option<Duration>,
     pub(crate) move_bytes_per_s: Option<u64>,
@@ -82,7 +83,8 @@ impl MountOptions {
             degraded: false,
             scan: true,
             may_be_absent: false,
-            cache_bytes: CACHE_BYTES_DEFAULT,
+            reclaim: Vec::new(),
+            cache_bytes: None,
             statistics_bytes_max: None,
             metadata_lag_max: None,
             move_bytes_per_s: None,
@@ -94,6 +96,11 @@ impl MountOptions {
         };
         for option in lists.iter().flat_map(|list| list.split(',')).filter(|option| !option.is_empty()) {
             options.apply(option).with_context(|| format!("mount option {option:?}"))?;
+        }
+        if options.flags.contains(MountFlags::SYNCHRONOUS) {
+            options.fuse.synchronous = fuse::Synchronous::Everything;
+        } else if options.flags.contains(MountFlags::DIRSYNC) {
+            options.fuse.synchronous = fuse::Synchronous::Directories;
         }
         Ok(options)
     }
@@ -122,7 +129,8 @@ impl MountOptions {
             ("check_opens", None) => self.fuse.check_opens = true,
             ("nofail", None) => self.may_be_absent = true,
             ("noscan", None) => self.scan = false,
-            ("cache", Some(size)) => self.cache_bytes = size_of_at_least(size, CACHE_BYTES_MIN)?,
+            ("reclaim", Some(device)) => self.reclaim.push(std::path::absolute(device)?),
+            ("cache", Some(size)) => self.cache_bytes = Some(size_of_at_least(size, CACHE_BYTES_MIN)?),
             ("statistics", Some(size)) => self.statistics_bytes_max = Some(size_of_at_least(size, 1 << 20)?),
             ("move_rate", Some(size)) => self.move_bytes_per_s = Some(parse_rate(size)?),
             ("metadata_lag", Some(time)) => self.metadata_lag_max = Some(parse_time(time)?),
@@ -197,7 +205,7 @@ mod tests {
         let options =
             parse("defaults,rw,nofail,x-systemd.automount,nodev,noexec,exec,ro,cache=1.5g").unwrap();
         assert_eq!(options.flags, MountFlags::RDONLY | MountFlags::NODEV);
-        assert_eq!(options.cache_bytes, 3 << 29);
+        assert_eq!(options.cache_bytes, Some(3 << 29));
         assert_eq!(parse("noatime,strictatime").unwrap().flags, MountFlags::STRICTATIME);
         assert_eq!(parse("noatime,relatime").unwrap().flags, MountFlags::empty());
     }

@@ -69,14 +69,11 @@ impl Job<'_> {
             }
             Request::CloneVolume { source, name, snapshot } => {
                 let parent = self.inode()?;
-                self.change_entry(parent, &name, |name| {
+                to_value(self.change_entry(parent, &name, |name| {
                     let copy = if snapshot { Naming::snapshot } else { Naming::clone_volume };
                     copy(stack.naming(), Inode(source), parent, name)?;
                     Ok(())
-                })?;
-                to_value((!self.drained).then_some(
-                    "the pool was never idle, so the copy may lack recent writes to files that are still open",
-                ))
+                })?)
             }
             Request::DeleteVolume { name } => {
                 let parent = self.inode()?;

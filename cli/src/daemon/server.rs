@@ -21,8 +21,6 @@ const OWNER_CONNECTIONS_MAX: usize = 64;
 /// Other users have their own allowance, so that they cannot lock the owner out.
 const GUEST_CONNECTIONS_MAX: usize = 16;
 const SILENCE_MAX: Duration = Duration::from_secs(30);
-/// Beside a writer that never rests, a request goes ahead with what has arrived by then.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -95,8 +93,10 @@ fn answer(request: Request, file: Option<OwnedFd>, stream: &UnixStream, daemon: 
         Request::Record => (file, None),
         _ => (None, file.map(crate::mounts::identify).transpose()?),
     };
-    let drained = !request.follows_flush() || daemon.backlog.drain(DRAIN_PATIENCE);
-    daemon.with_stack(|stack| Job::new(daemon, stack, stream, subject, drained).answer(request, output))
+    if matches!(request, Request::CloneVolume { .. }) {
+        daemon.mapped_files.write_back();
+    }
+    daemon.with_stack(|stack| Job::new(daemon, stack, stream, subject).answer(request, output))
 }
 
 /// A guest may ask only where one file is, and proves the right to know by having it open for

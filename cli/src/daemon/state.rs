@@ -9,12 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 use loris_interface::{Clock, FileId, Store, SystemClock};
-use loris_naming::fuse::Notifier;
+use loris_naming::fuse::{MappedFiles, Notifier};
 use loris_stack::Stack;
 use parking_lot::{Mutex, RwLock};
 
 use super::MountOptions;
-use super::backlog::Backlog;
 use super::farewell::Farewell;
 use crate::mounts::MountNumber;
 use crate::text::unicode;
@@ -28,7 +27,7 @@ pub(super) struct Daemon {
     pub(super) number: MountNumber,
     /// The daemon's end of the FUSE connection, to see whether the kernel still holds the other.
     pub(super) connection: OwnedFd,
-    pub(super) backlog: Backlog,
+    pub(super) mapped_files: MappedFiles,
     pub(super) notifier: Notifier,
     pub(super) metrics: Option<SocketAddr>,
     pub(super) quiet: AtomicBool,

@@ -6,14 +6,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use loris_interface::{BLOCK_BYTES, Device, DeviceKind, parse_size};
-use loris_physical::{Access, FileDevice, MemoryDevice, OpenError};
+use loris_interface::{Device, DeviceKind, parse_size};
+use loris_physical::{Access, FileDevice, MemoryDevice};
 use serde::{Deserialize, Serialize};
 
+use super::alias;
+use super::contents::contents;
 use super::holder::open_exclusively;
-use super::members::{is_same_file, probe};
-use super::signature::{self, END_BYTES};
 use crate::text::shown;
+
+/// How much of each end of a device holds the marks of other systems.
+const END_BYTES: u64 = 1 << 20;
 
 /// `DEV`, or `DEV=SIZE` for an image file of that size.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,8 +48,8 @@ impl DeviceSpec {
         self.path.as_ref()
     }
 
-    fn is_same_device(&self, other: &Self) -> bool {
-        self.path() == other.path() || is_same_file(self.path(), other.path())
+    fn overlaps(&self, other: &Self) -> bool {
+        self.path() == other.path() || alias::overlap(self.path(), other.path())
     }
 }
 
@@ -57,12 +60,13 @@ pub(crate) struct Candidate {
 }
 
 impl Candidate {
-    /// Vets each of `specs`, of which no two may be the same device.
+    /// Vets each of `specs`, of which no two may have a byte in common.
     pub(crate) fn vet_all<'a>(specs: impl Iterator<Item = &'a DeviceSpec>, force: bool) -> Result<Vec<Self>> {
         let specs: Vec<_> = specs.collect();
         for (index, spec) in specs.iter().enumerate() {
-            let repeated = specs[..index].iter().any(|earlier| earlier.is_same_device(spec));
-            ensure!(!repeated, "{} is named twice", shown(spec.path()));
+            if let Some(earlier) = specs[..index].iter().find(|earlier| earlier.overlaps(spec)) {
+                bail!("{} is named twice: {} is the same storage", shown(spec.path()), shown(earlier.path()));
+            }
         }
         specs.into_iter().map(|spec| Self::vet(spec, force)).collect()
     }
@@ -81,8 +85,11 @@ impl Candidate {
             spec.size_bytes.is_none() || path.is_file(),
             "{name} is not an image file: leave out the size"
         );
-        if let Some(device) = loop_device_on(path) {
-            bail!("{name} is in use by {}: name that, or detach it", shown(device));
+        // Whoever attached it has plans for it, even if nothing has it open.
+        if let Some(device) =
+            path.is_file().then(|| alias::block_aliases(path)).as_deref().and_then(<[_]>::first)
+        {
+            bail!("{name} is in use by {}: name that, or detach it", shown(device.path()));
         }
         let device = Arc::new(open_exclusively(path, Access::ReadWrite)?);
         if !force && let Some(contents) = contents(&device, path).context(name.clone())? {
@@ -142,31 +149,6 @@ impl Candidate {
         }
         Ok(device)
     }
-}
-
-fn contents(device: &Arc<FileDevice>, path: &Path) -> Result<Option<String>> {
-    match probe(device.clone()) {
-        Ok(module) => return Ok(Some(format!("a member of Loris pool {}", module.identity().pool))),
-        Err(OpenError::NotFormatted { .. } | OpenError::TooSmall { .. }) => {}
-        Err(OpenError::NewerFormat { .. } | OpenError::Damaged { .. } | OpenError::Shrunk { .. }) => {
-            return Ok(Some("a member of a Loris pool".to_owned()));
-        }
-        Err(error) => return Err(error.into()),
-    }
-    if device.size_bytes() < BLOCK_BYTES {
-        return Ok((path.metadata()?.len() > 0).then(|| "data".to_owned()));
-    }
-    let image = path.is_file().then(|| std::fs::File::open(path)).transpose()?;
-    Ok(signature::contents(&**device, image.as_ref())?.map(str::to_owned))
-}
-
-/// A loop device takes no lock on its image.
-fn loop_device_on(image: &Path) -> Option<PathBuf> {
-    std::fs::read_dir("/sys/block").ok()?.flatten().find_map(|entry| {
-        let backing = std::fs::read(entry.path().join("loop/backing_file")).ok()?;
-        let same = backing.strip_suffix(b"\n")? == image.canonicalize().ok()?.as_os_str().as_bytes();
-        same.then(|| Path::new("/dev").join(entry.file_name()))
-    })
 }
 
 /// The images that a command has made. They are removed again unless it keeps them.

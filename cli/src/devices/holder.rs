@@ -1,6 +1,5 @@
 //! Opening a device that another process may be about to release.
 
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -8,7 +7,8 @@ use anyhow::{Result, bail, ensure};
 use loris_interface::PoolId;
 use loris_physical::{Access, FileDevice, OpenError};
 
-use crate::control::{address::Address, greet};
+use super::alias::{self, BlockDevice};
+use crate::control::{Peer, address::Address, greeting};
 use crate::mounts::Mount;
 use crate::text::shown;
 
@@ -24,11 +24,12 @@ enum Holder {
     Unknown,
 }
 
-/// Opens a device for this process alone. Plain `umount` returns before the daemon has finished,
-/// so that daemon is waited for; a pool that is still mounted is refused at once.
+/// Opens a device for this process alone, under any of its names. A daemon that is closing its pool
+/// is waited for; a pool that is still mounted is refused at once.
 pub(super) fn open_exclusively(path: &Path, access: Access) -> Result<FileDevice> {
+    // The kernel lets such a block device be opened for writing, and then refuses each write.
     ensure!(
-        access != Access::ReadWrite || !is_write_protected(path),
+        access != Access::ReadWrite || !BlockDevice::at(path).is_some_and(|device| device.is_read_only()),
         "{} is write-protected: lift that with `blockdev --setrw`, or mount its pool with `-o ro`",
         shown(path)
     );
@@ -36,7 +37,7 @@ pub(super) fn open_exclusively(path: &Path, access: Access) -> Result<FileDevice
     let mut patience = STRANGER_WAIT;
     let mut pool = None;
     loop {
-        let refusal = match FileDevice::open(path, access) {
+        let refusal = match try_open(path, access) {
             Err(refusal @ OpenError::InUse { .. }) => refusal,
             outcome => return Ok(outcome?),
         };
@@ -55,28 +56,29 @@ pub(super) fn open_exclusively(path: &Path, access: Access) -> Result<FileDevice
     }
 }
 
-/// The kernel lets such a block device be opened for writing, and then refuses each write.
-fn is_write_protected(path: &Path) -> bool {
-    path.metadata().ok().filter(|found| found.file_type().is_block_device()).is_some_and(|found| {
-        let (major, minor) = (rustix::fs::major(found.rdev()), rustix::fs::minor(found.rdev()));
-        std::fs::read(format!("/sys/dev/block/{major}:{minor}/ro")).is_ok_and(|flag| flag == b"1\n")
-    })
+fn try_open(path: &Path, access: Access) -> Result<FileDevice, OpenError> {
+    let device = FileDevice::open(path, access)?;
+    let name = match alias::busy_alias(path) {
+        Some(alias) => format!("{}, which is also {},", shown(path), shown(alias)),
+        None if alias::has_record_locks(path) => shown(path),
+        None => return Ok(device),
+    };
+    Err(OpenError::InUse { device: name })
 }
 
 fn holder(pool: PoolId) -> Holder {
-    let me = rustix::process::geteuid().as_raw();
     let mut holder = Holder::Unknown;
     for address in Address::all().unwrap_or_default().into_iter().filter(|address| address.pool == pool) {
-        // The answer decides only how long to wait and what to say, so root may believe anyone.
-        match greet(address, |user| me == 0 || user == 0 || user == me) {
-            // A copy of the pool may be mounted while the original closes.
-            Ok((_, hello)) if hello.closing => return Holder::Closing,
-            Ok(_) => {
-                let mounts = Mount::all_of(address.mount).unwrap_or_default();
-                holder = mounts.into_iter().next().map_or(holder, Holder::Mounted);
-            }
-            Err(_) => {}
+        let Ok(stream) = address.connect() else { continue };
+        let Ok(Peer { user, .. }) = Peer::of(&stream) else { continue };
+        // Anyone can listen under such a name, so other users are neither waited for nor believed.
+        // A copy of the pool may be mounted while the original closes.
+        let is_trusted = [0, rustix::process::geteuid().as_raw()].contains(&user);
+        if is_trusted && greeting(&stream).is_ok_and(|hello| hello.closing) {
+            return Holder::Closing;
         }
+        let mounts = Mount::all_of(address.mount).unwrap_or_default();
+        holder = mounts.into_iter().find(|mount| mount.owner == user).map_or(holder, Holder::Mounted);
     }
     holder
 }

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use loris_interface::{ClosedModule, Device, DeviceId, Identity, PoolId, SystemClock};
-use loris_physical::{Access, FileDevice, OpenError};
+use loris_physical::{Access, FileDevice, OpenError, OverlayDevice};
 
+use super::alias::{BlockDevice, is_same_device};
 use super::holder::open_exclusively;
 use crate::text::shown;
 
@@ -19,12 +19,14 @@ const NEIGHBOURS_MAX: usize = 1000;
 
 /// How to treat members that were not named, or that cannot be found.
 #[derive(Clone, Copy)]
-pub(crate) struct Search {
+pub(crate) struct Search<'a> {
     pub(crate) access: Access,
     /// Look for the members that were not named.
     pub(crate) scan: bool,
     /// Go on without a named device that is gone or blank.
     pub(crate) degraded: bool,
+    /// Members to take back although something else has been put on them.
+    pub(crate) reclaim: &'a [PathBuf],
 }
 
 /// The open members of a pool.
@@ -39,13 +41,15 @@ struct Sighting {
     identity: Identity,
     /// The members that it knows of, and where each was last seen.
     fellows: Vec<(DeviceId, String)>,
+    /// Another system's marks must be erased before it can be used.
+    is_reclaimed: bool,
 }
 
 impl Sighting {
     fn is_where_recorded(&self) -> bool {
         self.fellows
             .iter()
-            .any(|(id, path)| *id == self.identity.device && is_same_file(path.as_ref(), &self.path))
+            .any(|(id, path)| *id == self.identity.device && is_same_device(path.as_ref(), &self.path))
     }
 
     /// Whether it has been copied rather than moved: the member is still at its recorded path too.
@@ -70,21 +74,38 @@ pub(super) fn probe(device: Arc<dyn Device>) -> Result<Box<dyn ClosedModule>, Op
 }
 
 fn peek(path: &Path) -> Result<Sighting, OpenError> {
-    let module = probe(Arc::new(FileDevice::open(path, Access::Peek)?))?;
-    Ok(Sighting { path: path.into(), identity: module.identity(), fellows: loris_logical::members(&*module) })
+    peek_reclaiming(path, false)
+}
+
+fn peek_reclaiming(path: &Path, may_reclaim: bool) -> Result<Sighting, OpenError> {
+    let device = Arc::new(FileDevice::open(path, Access::Peek)?);
+    let (module, is_reclaimed) = match probe(device.clone()) {
+        Err(OpenError::Foreign { .. }) if may_reclaim => (probe(reclaim(device, Access::Peek)?)?, true),
+        module => (module?, false),
+    };
+    let fellows = loris_logical::members(&*module);
+    Ok(Sighting { path: path.into(), identity: module.identity(), fellows, is_reclaimed })
+}
+
+/// Erases another system's marks from a member: in memory alone, unless `access` is for writing.
+fn reclaim(device: Arc<dyn Device>, access: Access) -> Result<Arc<dyn Device>, OpenError> {
+    let device = if access == Access::ReadWrite { device } else { Arc::new(OverlayDevice::new(device)) };
+    loris_physical::reclaim(&*device).map(|()| device)
 }
 
 /// Opens the pool that `sources` name: each a path, several paths joined by colons, or a pool id.
-pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> {
+pub(crate) fn open_pool(sources: &[PathBuf], search: Search<'_>) -> Result<Members> {
     let (mut named, mut absent, mut pool) = (Vec::<Sighting>::new(), Vec::new(), None);
-    for source in sources.iter().flat_map(|source| split(source)) {
+    let is_reclaimed = |path: &Path| search.reclaim.iter().any(|other| is_same_device(path, other));
+    let others = sources.iter().flat_map(|source| split(source)).filter(|source| !is_reclaimed(source));
+    for source in others.chain(search.reclaim.iter().cloned()) {
         if let Some(id) = pool_id(&source) {
             ensure!(pool.replace(id).is_none_or(|other| other == id), "two different pool ids were given");
             continue;
         }
         ensure!(!source.is_dir(), "{} is a directory: name a device or an image of the pool", shown(&source));
         // Mount tables and messages keep the path, and the daemon leaves its working directory.
-        match peek(&std::path::absolute(&source)?) {
+        match peek_reclaiming(&std::path::absolute(&source)?, is_reclaimed(&source)) {
             Ok(sighting) => named.push(sighting),
             Err(error) if is_absence(&error) => absent.push((source, error)),
             Err(error) => return Err(error.into()),
@@ -95,25 +116,43 @@ pub(crate) fn open_pool(sources: &[PathBuf], search: Search) -> Result<Members> 
         return Err(error.into());
     };
     check_named(&named, pool)?;
-    let absent = absent.iter().map(|(path, error)| match error {
-        OpenError::NotFormatted { .. } => format!("{} is not a member of any pool", shown(path)),
-        error => error.to_string(),
-    });
-    let absent: Vec<_> = absent.collect();
-    if let (Some(first), false) = (absent.first(), search.degraded) {
-        bail!(
-            "{first}; check the path, or if that member is lost or missing, go on without it with `-o degraded`"
-        );
-    }
+    let mut warnings = leave_out(&absent, search.degraded)?;
 
     let mut found = Found { pool, is_copy: named.iter().any(Sighting::is_copy), sightings: named };
     if search.scan {
-        found.search()?;
+        let mut reused = found.search()?;
+        reused.retain(|(path, _)| !absent.iter().any(|(named, _)| is_same_device(path, named)));
+        warnings.extend(leave_out(&reused, search.degraded)?);
     }
     ensure!(!found.sightings.is_empty(), "no device of pool {pool} was found; name one of its members");
     let open = |sighting: &Sighting| Ok(Arc::new(open_exclusively(&sighting.path, search.access)?) as _);
-    let devices = found.sightings.iter().map(open).collect::<Result<_>>()?;
-    Ok(Members { devices, warnings: absent.into_iter().map(|cause| format!("left out: {cause}")).collect() })
+    let mut devices: Vec<Arc<dyn Device>> = found.sightings.iter().map(open).collect::<Result<_>>()?;
+    for (device, sighting) in devices.iter_mut().zip(&found.sightings).filter(|found| found.1.is_reclaimed) {
+        *device = reclaim(device.clone(), search.access)?;
+        warnings
+            .push(format!("{} is taken back, and may be damaged: run `loris scrub`", shown(&sighting.path)));
+    }
+    Ok(Members { devices, warnings })
+}
+
+/// What to say of devices that cannot be used, if the pool may go on without them.
+fn leave_out(devices: &[(PathBuf, OpenError)], degraded: bool) -> Result<Vec<String>> {
+    let cause = |(path, error): &(PathBuf, OpenError)| match error {
+        OpenError::NotFormatted { .. } => format!("{} is not a member of any pool", shown(path)),
+        error => error.to_string(),
+    };
+    match devices.first().filter(|_| !degraded) {
+        None => Ok(devices.iter().map(|device| format!("left out: {}", cause(device))).collect()),
+        Some((path, error @ OpenError::Foreign { .. })) => bail!(
+            "{error}; go on without it with `-o degraded`, or if nobody needs what is on it now, erase that \
+             with `-o reclaim={}`",
+            shown(path)
+        ),
+        Some(first) => bail!(
+            "{}; check the path, or if that member is lost or missing, go on without it with `-o degraded`",
+            cause(first)
+        ),
+    }
 }
 
 /// Whether nothing that `sources` name is attached to the machine.
@@ -172,7 +211,9 @@ impl Found {
     /// Where the named members are at their recorded paths, those of the others come first, and
     /// not a backup beside them. Where they are not, the neighbours come first. A copy has only
     /// its neighbours: the recorded paths lead to the original.
-    fn search(&mut self) -> Result<()> {
+    ///
+    /// Returns the missing members that are in their places, and are used for something else.
+    fn search(&mut self) -> Result<Vec<(PathBuf, OpenError)>> {
         let images = self.sightings.iter().filter(|sighting| sighting.path.is_file());
         let mut folders: Vec<PathBuf> =
             images.filter_map(|image| Some(image.path.parent()?.into())).collect();
@@ -197,9 +238,16 @@ impl Found {
                 self.consider(block_devices())?;
             }
             if self.sightings.len() == before {
-                // A member that a newer Loris has written to must not pass for a missing one.
-                let mut errors = self.wanted().into_values().filter_map(|path| peek(path.as_ref()).err());
-                return errors.find(|error| !is_absence(error)).map_or(Ok(()), |error| Err(error.into()));
+                let mut reused = Vec::new();
+                for path in self.wanted().into_values().map(PathBuf::from) {
+                    match peek(&path) {
+                        Err(error @ OpenError::Foreign { .. }) => reused.push((path, error)),
+                        // A member that a newer Loris has written to must not pass for a missing one.
+                        Err(error) if !is_absence(&error) => return Err(error.into()),
+                        _ => {}
+                    }
+                }
+                return Ok(reused);
             }
         }
     }
@@ -224,13 +272,13 @@ impl Found {
             }
             // A copy may lie in the same folder as the original.
             if self.is_copy
-                && wanted.get(&device).is_some_and(|path| is_same_file(path.as_ref(), &sighting.path))
+                && wanted.get(&device).is_some_and(|path| is_same_device(path.as_ref(), &sighting.path))
             {
                 continue;
             }
             match self.sightings.iter().find(|twin| twin.identity.device == device) {
                 None => self.sightings.push(sighting),
-                Some(twin) if is_same_file(&twin.path, &sighting.path) => {}
+                Some(twin) if is_same_device(&twin.path, &sighting.path) => {}
                 Some(twin) => {
                     let (one, other) = (shown(&twin.path), shown(&sighting.path));
                     bail!("{one} and {other} are copies of the same member: name the one to use");
@@ -241,23 +289,9 @@ impl Found {
     }
 }
 
-pub(super) fn is_same_file(one: &Path, other: &Path) -> bool {
-    let key = |path: &Path| {
-        let metadata = path.metadata().ok()?;
-        Some(if metadata.is_file() { (metadata.dev(), metadata.ino()) } else { (metadata.rdev(), 0) })
-    };
-    key(one).is_some_and(|one| Some(one) == key(other))
-}
-
-/// The kernel's block devices, without those that are a part of another, such as a multipath leg.
+/// The kernel's block devices, without those that are a part of another.
 fn block_devices() -> impl Iterator<Item = PathBuf> {
-    let entries = std::iter::once("/sys/class/block").flat_map(std::fs::read_dir).flatten().flatten();
-    entries
-        .filter(|entry| std::fs::read(entry.path().join("size")).is_ok_and(|sectors| sectors != b"0\n"))
-        .filter(|entry| {
-            entry.path().join("holders").read_dir().map_or(true, |mut holders| holders.next().is_none())
-        })
-        .map(|entry| Path::new("/dev").join(entry.file_name().to_string_lossy().replace('!', "/")))
+    BlockDevice::all().filter(|device| !device.is_held()).map(|device| device.path())
 }
 
 #[cfg(test)]

@@ -1,9 +1,11 @@
 //! From the paths that users type to open devices.
 
+mod alias;
 mod candidate;
+mod contents;
 mod holder;
 mod members;
-mod signature;
 
+pub(crate) use alias::lies_on;
 pub(crate) use candidate::{Candidate, DeviceSpec, NewImages};
 pub(crate) use members::{Search, are_absent, identify, open_pool};

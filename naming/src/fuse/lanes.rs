@@ -1,8 +1,8 @@
 //! Sharing the threads among files.
 //!
-//! The kernel has one queue for the read-ahead and write-back of all files, in which an SSD would
-//! wait behind a disk. So it is let send far more requests than there are threads, and those that a
-//! busy file cannot take yet wait here, without a thread, while other files pass.
+//! The kernel has one queue for the read-ahead of all files, in which an SSD would wait behind a
+//! disk. So it may send far more requests than there are threads. Those that a busy file cannot take
+//! yet wait here, without a thread, while other files pass.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -22,7 +22,9 @@ pub(super) struct Lane {
 struct State<Job> {
     running: Vec<Lane>,
     /// Bounded by what the kernel sends without an answer.
-    waiting: BTreeMap<Lane, VecDeque<Job>>,
+    waiting: BTreeMap<Lane, VecDeque<(Job, usize)>>,
+    /// The sum of the sizes in `waiting`.
+    waiting_bytes: usize,
     /// The lanes of `waiting`, the one that was served longest ago first.
     order: VecDeque<Lane>,
 }
@@ -40,7 +42,8 @@ pub(super) struct Lanes<Job> {
 
 impl<Job> Lanes<Job> {
     pub(super) fn new(running_max: usize) -> Self {
-        let state = State { running: Vec::new(), waiting: BTreeMap::new(), order: VecDeque::new() };
+        let state =
+            State { running: Vec::new(), waiting: BTreeMap::new(), waiting_bytes: 0, order: VecDeque::new() };
         Self { running_max, state: Mutex::new(state) }
     }
 
@@ -52,11 +55,18 @@ impl<Job> Lanes<Job> {
         is_free
     }
 
-    /// Leaves `job` to whoever ends one. If that has happened meanwhile, the caller gets a job to run.
-    pub(super) fn queue(&self, lane: Lane, job: Job) -> Option<(Lane, Job)> {
+    /// The memory that the waiting jobs hold.
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.state.lock().waiting_bytes
+    }
+
+    /// Leaves `job`, which holds `bytes` of memory, to whoever ends one. If a job can run now, the
+    /// caller gets it.
+    pub(super) fn queue(&self, lane: Lane, job: Job, bytes: usize) -> Option<(Lane, Job)> {
         let mut state = self.state.lock();
+        state.waiting_bytes += bytes;
         let jobs = state.waiting.entry(lane).or_default();
-        jobs.push_back(job);
+        jobs.push_back((job, bytes));
         if jobs.len() == 1 {
             state.order.push_back(lane);
         }
@@ -86,7 +96,8 @@ impl<Job> Lanes<Job> {
             .min()?;
         let lane = state.order.remove(index)?;
         let mut jobs = state.waiting.remove(&lane)?;
-        let job = jobs.pop_front()?;
+        let (job, bytes) = jobs.pop_front()?;
+        state.waiting_bytes -= bytes;
         if !jobs.is_empty() {
             state.waiting.insert(lane, jobs);
             state.order.push_back(lane);
@@ -112,14 +123,16 @@ mod tests {
     fn a_busy_file_holds_up_no_other_and_keeps_its_order() {
         let lanes = Lanes::new(3);
         assert!(lanes.enter(STREAM) && lanes.enter(STREAM) && !lanes.enter(STREAM));
-        assert!((1..=2).all(|number| lanes.queue(STREAM, number).is_none()));
+        assert!((1..=2).all(|number| lanes.queue(STREAM, number, 10).is_none()));
         assert!(lanes.enter(OTHER) && !lanes.enter(THIRD));
-        assert!(lanes.queue(THIRD, 3).is_none());
+        assert!(lanes.queue(THIRD, 3, 5).is_none());
+        assert_eq!(lanes.waiting_bytes(), 25);
 
         assert_eq!(job(lanes.leave(STREAM)), Some(3));
         assert_eq!(job(lanes.leave(OTHER)), Some(1));
         assert_eq!(job(lanes.leave(THIRD)), None);
         assert_eq!(job(lanes.leave(STREAM)), Some(2));
+        assert_eq!(lanes.waiting_bytes(), 0);
     }
 
     #[test]
@@ -127,7 +140,7 @@ mod tests {
         let lanes = Lanes::new(1);
         assert!(lanes.enter(STREAM) && !lanes.enter(STREAM));
         assert_eq!(job(lanes.leave(STREAM)), None);
-        assert_eq!(job(lanes.queue(STREAM, 1)), Some(1));
+        assert_eq!(job(lanes.queue(STREAM, 1, 0)), Some(1));
         assert!(!lanes.enter(OTHER));
     }
 }

@@ -1,63 +1,68 @@
 //! Filling the kernel's buffers with directory entries.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use rustix::fs::OFlags;
+use zerocopy::IntoBytes;
 
-use fuser::{FileAttr, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
-
-use super::convert::{self, TIMEOUT};
+use super::abi::{Dirent, EntryOut, TransferIn, opcode};
+use super::adapter::Adapter;
+use super::channel::{Refusal, Request};
+use super::{convert, page_cache};
 use crate::{Entry, Inode, Kind, Naming, Result};
 
-/// The least that an entry takes in a reply, without and with attributes.
-const ENTRY_BYTES_MIN: usize = 32;
-const ENTRY_PLUS_BYTES_MIN: usize = 160;
+const ALIGNMENT: usize = 8;
+/// The cookies up to this one are those of `.` and `..`.
+const LAST_DOT_COOKIE: u64 = 2;
 
-/// Up to `limit` entries after `cookie`, and `.` and `..` if they are still to come.
-fn entries(naming: &Naming, directory: Inode, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+/// The reply to a `READDIR` or `READDIRPLUS`.
+pub(super) fn list(adapter: &Adapter, request: &mut Request<'_>) -> Result<Vec<u8>, Refusal> {
+    let TransferIn { offset: cookie, bytes, open_flags, .. } = request.take()?;
+    let (directory, room, plus) =
+        (request.inode(), bytes as usize, request.header.opcode == opcode::READDIRPLUS);
+    let head_bytes = size_of::<Dirent>() + if plus { size_of::<EntryOut>() } else { 0 };
+    let limit = room / (head_bytes + ALIGNMENT);
+    let (entries, record) = adapter.naming.read_directory_unrecorded(directory, cookie, limit)?;
+    let marks = if cookie == 0 { page_cache::FIRST_PAGE } else { 0 };
+    adapter.note_read(directory, &record, marks, OFlags::from_bits_retain(open_flags))?;
+
+    let mut reply = Vec::new();
+    for entry in dots(&adapter.naming, directory, cookie)?.into_iter().chain(entries) {
+        let end = (reply.len() + head_bytes + entry.name.len()).next_multiple_of(ALIGNMENT);
+        if end > room {
+            break;
+        }
+        if plus {
+            reply.extend(hold(adapter, &entry).as_bytes());
+        }
+        // The type is given as in `st_mode`, without the twelve bits of the mode.
+        let (name_bytes, file_type) = (entry.name.len() as u32, convert::type_bits(entry.kind) >> 12);
+        reply.extend(Dirent { inode: entry.inode.0, cookie: entry.cookie, name_bytes, file_type }.as_bytes());
+        reply.extend(entry.name);
+        reply.resize(end, 0);
+    }
+    Ok(reply)
+}
+
+/// `.` and `..`, if they come after `cookie`.
+fn dots(naming: &Naming, directory: Inode, cookie: u64) -> Result<Vec<Entry>> {
     let dot = |name: &str, inode, cookie| Entry { name: name.into(), inode, kind: Kind::Directory, cookie };
     let mut entries = Vec::new();
     if cookie < 1 {
         entries.push(dot(".", directory, 1));
     }
-    if cookie < 2 {
-        entries.push(dot("..", naming.parent(directory)?, 2));
+    if cookie < LAST_DOT_COOKIE {
+        entries.push(dot("..", naming.parent(directory)?, LAST_DOT_COOKIE));
     }
-    entries.append(&mut naming.read_directory(directory, cookie, limit)?);
     Ok(entries)
 }
 
-pub(super) fn fill(naming: &Naming, directory: Inode, cookie: u64, reply: &mut ReplyDirectory) -> Result<()> {
-    for entry in entries(naming, directory, cookie, reply.remaining_capacity() / ENTRY_BYTES_MIN)? {
-        let name = OsStr::from_bytes(&entry.name);
-        if reply.add(INodeNo(entry.inode.0), entry.cookie, convert::file_type(entry.kind), name) {
-            break;
+/// The attributes of an entry, whose file the kernel then holds. Inode 0 has it list the name alone,
+/// so a damaged file hides no others.
+fn hold(adapter: &Adapter, entry: &Entry) -> EntryOut {
+    match (entry.cookie > LAST_DOT_COOKIE).then(|| adapter.naming.attributes(entry.inode)) {
+        Some(Ok(attributes)) => {
+            adapter.naming.holds.add(entry.inode);
+            adapter.describe(attributes).entry_out()
         }
+        _ => EntryOut::default(),
     }
-    Ok(())
-}
-
-pub(super) fn fill_plus(
-    naming: &Naming,
-    directory: Inode,
-    cookie: u64,
-    reply: &mut ReplyDirectoryPlus,
-) -> Result<()> {
-    for entry in entries(naming, directory, cookie, reply.remaining_capacity() / ENTRY_PLUS_BYTES_MIN)? {
-        // The kernel neither reads the attributes of `.` and `..` nor counts them as looked up.
-        let is_dot = entry.cookie <= 2;
-        let (attr, generation) = match (!is_dot).then(|| naming.attributes(entry.inode)) {
-            Some(Ok(attributes)) => (convert::attr(&attributes), attributes.generation),
-            // A damaged file must not hide the others. Given an impossible size, the kernel lists
-            // the name, caches nothing, and sends a forget.
-            _ => (FileAttr { size: u64::MAX, ..convert::bare(entry.inode.0, entry.kind) }, 0),
-        };
-        let name = OsStr::from_bytes(&entry.name);
-        if reply.add(attr.ino, entry.cookie, name, &TIMEOUT, &attr, Generation(generation.into())) {
-            break;
-        }
-        if !is_dot {
-            naming.holds.add(entry.inode);
-        }
-    }
-    Ok(())
 }

@@ -1,495 +1,290 @@
 //! Each FUSE request, as a call on the naming layer.
 
-use std::ffi::OsStr;
-use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
-use std::time::SystemTime;
+use loris_interface::BLOCK_BYTES;
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+use smallvec::SmallVec;
+use zerocopy::{Immutable, IntoBytes};
 
-use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
-    TimeOrNow, WriteFlags,
-};
-use loris_interface::{BLOCK_BYTES, FileNumber};
+use super::abi::{self, feature, opcode::*};
+use super::abi::{CopyIn, CountOut, EntryOut, FallocateIn, ForgetOne, LseekIn, MkdirIn, MknodIn, OpenOut};
+use super::abi::{Rename2In, SetattrIn, TmpfileIn, XattrIn};
+use super::adapter::{Adapter, guarded};
+use super::channel::{Refusal, Request, RequestId};
+use super::page_cache::{self, Invalidation, Stat};
+use super::process::Process;
+use super::scheduler::Work;
+use super::{Synchronous, convert, listing, set_id, transfer};
+use crate::{Allocation, Atime, Attributes, Inode, NamingError, Result};
 
-use super::adapter::{Adapter, reply_entry};
-use super::convert::{self, TIMEOUT};
-use super::crew::Work;
-use super::deferred::Errand;
-use super::listing;
-use super::transfer::Transfer;
-use crate::{Changes, Inode, Kind, NAME_BYTES_MAX, NamingError};
-
-const SEEK_DATA: i32 = 3;
-const SEEK_HOLE: i32 = 4;
+const SEEK_DATA: u32 = 3;
+const SEEK_HOLE: u32 = 4;
 /// The most that one reply can report as copied.
 const COPY_BYTES_MAX: u64 = 1 << 31;
 
-/// The value of a result, or else replies with its error and returns.
-macro_rules! or_reply {
-    ($reply:ident, $result:expr) => {
-        match $result {
-            Ok(value) => value,
-            Err(errno) => return $reply.error(errno),
-        }
-    };
+/// What came of a request that was not refused.
+pub(super) enum Answer {
+    /// A reply that says only "success".
+    Done,
+    Reply(SmallVec<[u8; 144]>),
+    /// It takes no reply, or has been handed to code that sends its own.
+    Nothing,
 }
 
-fn reply_empty(reply: ReplyEmpty, result: Result<(), Errno>) {
-    or_reply!(reply, result);
-    reply.ok();
-}
+impl Answer {
+    pub(super) fn with(body: &(impl IntoBytes + Immutable + ?Sized)) -> Self {
+        Self::Reply(body.as_bytes().into())
+    }
 
-fn reply_xattr(reply: ReplyXattr, room: u32, value: &[u8]) {
-    match room {
-        0 => reply.size(value.len() as u32),
-        _ if value.len() > room as usize => reply.error(Errno::ERANGE),
-        _ => reply.data(value),
+    fn count(bytes: usize) -> Self {
+        Self::with(&CountOut { bytes: bytes as u32, padding: 0 })
     }
 }
 
-// To `flush`, `create`, `open` and `opendir`, ENOSYS means "do it yourself from now on". The kernel
-// still writes back at close and reports errors there, and makes files by `mknod`, with no release.
-impl Filesystem for Adapter {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.negotiate(config);
-        Ok(())
+pub(super) fn work(request: &Request<'_>) -> Work {
+    match request.header.opcode {
+        WRITE if (request.header.length as usize) < transfer::LONG_BYTES => Work::Brief,
+        READ | WRITE | FSYNC | FSYNCDIR | SYNCFS | FALLOCATE | COPY_FILE_RANGE => Work::Long,
+        _ => Work::Brief,
+    }
+}
+
+impl Adapter {
+    pub(super) fn serve(&self, mut request: Request<'_>) {
+        self.respond(request.id(), || self.dispatch(&mut request));
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.crew.turn(Work::Brief);
-        // `.` is how the kernel turns an NFS handle back into a file, of any type.
-        if name == "." {
-            let found = or_reply!(reply, self.serve(|naming| naming.hold(Inode(parent.0))));
-            return reply_entry(reply, &found);
+    /// Sends the reply that `answer` comes to.
+    pub(super) fn respond(&self, request: RequestId, answer: impl FnOnce() -> Result<Answer, Refusal>) {
+        match guarded(&self.naming, answer) {
+            Ok(Answer::Done) => self.channel.reply(request, Ok(&[])),
+            Ok(Answer::Reply(body)) => self.channel.reply(request, Ok(&body)),
+            Ok(Answer::Nothing) => {}
+            Err(refusal) => self.channel.reply(request, Err(refusal)),
         }
-        match self.serve(|naming| naming.lookup(Inode(parent.0), name.as_bytes())) {
-            // Inode 0 has the kernel remember that the name is free.
-            Err(errno) if errno.code() == NamingError::NotFound.errno() => {
-                reply.entry(&TIMEOUT, &convert::bare(0, Kind::File), Generation(0));
+    }
+
+    fn dispatch(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let (naming, id, inode) = (&*self.naming, request.id(), request.inode());
+        Ok(match request.header.opcode {
+            LOOKUP => self.look_up(inode, request.take_name()?)?,
+            MKNOD | MKDIR | SYMLINK | LINK => self.add_name(request)?,
+            UNLINK | RMDIR | RENAME | RENAME2 => self.remove_name(request)?,
+            TMPFILE => self.make_nameless(request)?,
+            GETATTR => self.stat(id, inode, Stat::Plain)?,
+            STATX => self.stat(id, inode, Stat::Extended)?,
+            SETATTR => self.set_attributes(request)?,
+            GETXATTR | LISTXATTR => self.read_xattrs(request)?,
+            SETXATTR | REMOVEXATTR => self.change_xattr(request)?,
+            OPEN => self.open(inode, OFlags::from_bits_retain(request.take()?))?,
+            OPENDIR if !self.has(feature::NO_OPENDIR_SUPPORT) => {
+                let cached = naming.options.atime != Atime::Always;
+                opened(if cached { abi::OPEN_KEEP_CACHE | abi::OPEN_CACHE_DIR } else { 0 })
             }
-            Err(errno) => reply.error(errno),
-            Ok(found) => self.enter(reply, |_| Ok(found)),
+            RELEASE | RELEASEDIR => Answer::Done,
+            READ | WRITE => self.transfer(request)?,
+            READDIR | READDIRPLUS => Answer::Reply(listing::list(self, request)?.into()),
+            READLINK => {
+                naming.holds.mark(inode, page_cache::FIRST_PAGE);
+                Answer::Reply(naming.read_link(inode)?.into())
+            }
+            FALLOCATE => self.allocate(inode, request.take()?)?,
+            COPY_FILE_RANGE => self.copy(id, inode, request.take()?)?,
+            LSEEK => match request.take()? {
+                LseekIn { whence: SEEK_DATA, offset, .. } => {
+                    self.invalidate(inode, Invalidation::SeekData(id, offset))
+                }
+                LseekIn { whence: SEEK_HOLE, offset, .. } => {
+                    self.invalidate(inode, Invalidation::SeekHole(id, offset))
+                }
+                _ => return Err(Refusal(Errno::INVAL)),
+            },
+            FSYNC | FSYNCDIR => naming.fsync(inode).map(|()| Answer::Done)?,
+            SYNCFS => self.invalidate(inode, Invalidation::Sync(id)),
+            STATFS => Answer::with(&convert::statfs(naming.statfs(inode)?)),
+            FORGET => {
+                self.forget([(inode, request.take()?)]);
+                Answer::Nothing
+            }
+            BATCH_FORGET => {
+                let [count, _]: [u32; 2] = request.take()?;
+                let holds = (0..count).map_while(|_| request.take::<ForgetOne>().ok());
+                self.forget(holds.map(|hold| (Inode(hold.inode), hold.count)));
+                Answer::Nothing
+            }
+            INTERRUPT => {
+                self.note_interrupt(RequestId(request.take()?));
+                Answer::Nothing
+            }
+            // `isatty` on any file ends here.
+            IOCTL => return Err(Refusal(Errno::NOTTY)),
+            // This means "do it yourself from now on". So the kernel stops sending `FLUSH` and
+            // `OPENDIR`, and makes files by `MKNOD` instead of `CREATE`.
+            _ => return Err(Refusal(Errno::NOSYS)),
+        })
+    }
+
+    /// Makes a change of `inode` durable if the mount is synchronous from `level` on.
+    fn sync_if(&self, level: Synchronous, inode: Inode) -> Result<()> {
+        if self.options.synchronous >= level { self.naming.fsync(inode) } else { Ok(()) }
+    }
+
+    /// Answers with a file, which the kernel holds until it forgets it. It has the directory locked
+    /// meanwhile, or holds the file already, so no removal comes between finding and holding.
+    fn enter(&self, found: Attributes) -> Answer {
+        self.naming.holds.add(found.inode);
+        Answer::with(&self.describe(found).entry_out())
+    }
+
+    fn look_up(&self, parent: Inode, name: &[u8]) -> Result<Answer> {
+        // This is how the kernel turns an NFS handle back into a file, of any type.
+        if name == b"." {
+            return Ok(Answer::with(&self.describe(self.naming.hold(parent)?).entry_out()));
+        }
+        match self.naming.lookup(parent, name) {
+            // Inode 0 has the kernel remember that the name is free.
+            Err(NamingError::NotFound) => {
+                Ok(Answer::with(&EntryOut { name_valid_s: convert::FOREVER_S, ..EntryOut::default() }))
+            }
+            found => Ok(self.enter(found?)),
         }
     }
 
-    fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
-        let _turn = self.crew.turn(Work::Batch);
-        self.let_go(Inode(inode.0), count);
+    fn add_name(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let (naming, parent, header) = (&*self.naming, request.inode(), request.header);
+        let made = match header.opcode {
+            MKNOD => {
+                let (MknodIn { mode, device, umask, .. }, name) = (request.take()?, request.take_name()?);
+                let (kind, caller) = (convert::kind(mode)?, convert::caller(&header, umask));
+                self.patiently(|| naming.mknod(parent, name, kind, mode as u16, device, &caller))
+            }
+            MKDIR => {
+                let (MkdirIn { mode, umask }, name) = (request.take()?, request.take_name()?);
+                self.patiently(|| naming.mkdir(parent, name, mode as u16, &convert::caller(&header, umask)))
+            }
+            SYMLINK => {
+                let (name, target) = (request.take_name()?, request.take_name()?);
+                self.patiently(|| naming.symlink(parent, name, target, &convert::caller(&header, 0)))
+            }
+            _ => {
+                let (file, name) = (Inode(request.take()?), request.take_name()?);
+                self.patiently(|| naming.link(file, parent, name))
+            }
+        }?;
+        self.sync_if(Synchronous::Directories, parent)?;
+        Ok(self.enter(made))
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.crew.turn(Work::Brief);
-        let attributes = or_reply!(reply, self.refresh(Inode(inode.0), handle.is_some()));
-        reply.attr(&TIMEOUT, &convert::attr(&attributes));
+    fn remove_name(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let (naming, parent) = (&*self.naming, request.inode());
+        match request.header.opcode {
+            UNLINK => naming.unlink(parent, request.take_name()?)?,
+            RMDIR => naming.rmdir(parent, request.take_name()?)?,
+            opcode => {
+                let Rename2In { new_parent, flags, .. } = match opcode {
+                    RENAME => Rename2In { new_parent: request.take()?, ..Rename2In::default() },
+                    _ => request.take()?,
+                };
+                let (name, new_name) = (request.take_name()?, request.take_name()?);
+                naming.rename(parent, name, Inode(new_parent), new_name, convert::rename_mode(flags)?)?;
+            }
+        }
+        self.sync_if(Synchronous::Directories, parent)?;
+        self.note_removal();
+        Ok(Answer::Done)
     }
 
-    fn statx(
-        &self,
-        _: &Request,
-        inode: INodeNo,
-        _: Option<FileHandle>,
-        _: u32,
-        _: StatxMask,
-        reply: ReplyStatx,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let attr = convert::attr(&or_reply!(reply, self.refresh(Inode(inode.0), false)));
-        reply.statx(&TIMEOUT, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
+    fn make_nameless(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let TmpfileIn { mode, umask, .. } = request.take()?;
+        let caller = convert::caller(&request.header, umask);
+        let made = self.patiently(|| self.naming.tmpfile(request.inode(), mode as u16, &caller))?;
+        let open = OpenOut { flags: abi::OPEN_KEEP_CACHE, ..OpenOut::default() };
+        Ok(Answer::Reply([self.describe(made).entry_out().as_bytes(), open.as_bytes()].concat().into()))
     }
 
-    fn setattr(
-        &self,
-        request: &Request,
-        inode: INodeNo,
-        mode: Option<u32>,
-        uid: Option<u32>,
-        gid: Option<u32>,
-        size: Option<u64>,
-        atime: Option<TimeOrNow>,
-        mtime: Option<TimeOrNow>,
-        ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<BsdFileFlags>,
-        clear_privileges: bool,
-        reply: ReplyAttr,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let ctime = ctime.map(convert::timestamp);
-        let time = |time| match time {
-            TimeOrNow::SpecificTime(time) => convert::timestamp(time),
-            TimeOrNow::Now => ctime.unwrap_or_else(|| self.naming.clock.wall()),
+    fn set_attributes(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let (naming, inode) = (&*self.naming, request.inode());
+        let asked = convert::changes(&request.take::<SetattrIn>()?, naming.clock.wall());
+        let changes = set_id::complete(naming, inode, Process::of(&request.header), asked)?;
+        let attributes = naming.set_attributes(inode, &changes)?;
+        self.sync_if(Synchronous::Everything, inode)?;
+        Ok(Answer::with(&self.describe(attributes).attr_out()))
+    }
+
+    fn read_xattrs(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let room = request.take::<XattrIn>()?.bytes as usize;
+        let value = if request.header.opcode == GETXATTR {
+            self.naming.xattr(request.inode(), request.take_name()?)?
+        } else {
+            let names = self.naming.list_xattrs(request.inode())?.into_iter();
+            let shown = names.filter(|name| request.header.uid == 0 || !name.starts_with(b"trusted."));
+            shown.flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        let (mode, atime, mtime) = (mode.map(|mode| mode as u16), atime.map(time), mtime.map(time));
-        let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, clear_privileges };
-        if or_reply!(reply, self.serve(|_| self.is_foreign_chown(request, Inode(inode.0), changes))) {
-            return reply.error(fuser::Errno::EPERM);
+        match room {
+            0 => Ok(Answer::count(value.len())),
+            _ if value.len() > room => Err(Refusal(Errno::RANGE)),
+            _ => Ok(Answer::Reply(value.into())),
         }
-        let attributes = or_reply!(reply, self.serve(|_| self.set_attributes(Inode(inode.0), changes)));
-        reply.attr(&TIMEOUT, &convert::attr(&attributes));
     }
 
-    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        let _turn = self.crew.turn(Work::Brief);
-        let target = or_reply!(reply, self.serve(|naming| naming.read_link(Inode(inode.0))));
-        reply.data(&target);
-    }
-
-    fn mknod(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
-        device: u32,
-        owner: Owner,
-        reply: ReplyEntry,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let caller = convert::caller(owner, umask);
-        self.enter(reply, |naming| {
-            naming.mknod(Inode(parent.0), name.as_bytes(), convert::kind(mode)?, mode as u16, device, &caller)
-        });
-    }
-
-    fn mkdir(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
-        owner: Owner,
-        reply: ReplyEntry,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let caller = convert::caller(owner, umask);
-        self.enter(reply, |naming| naming.mkdir(Inode(parent.0), name.as_bytes(), mode as u16, &caller));
-    }
-
-    fn symlink(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        target: &Path,
-        owner: Owner,
-        reply: ReplyEntry,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let (target, caller) = (target.as_os_str().as_bytes(), convert::caller(owner, 0));
-        self.enter(reply, |naming| naming.symlink(Inode(parent.0), name.as_bytes(), target, &caller));
-    }
-
-    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.crew.turn(Work::Brief);
-        self.enter(reply, |naming| naming.link(Inode(inode.0), Inode(parent.0), name.as_bytes()));
-    }
-
-    fn create(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
-        _: bool,
-        _: Owner,
-        reply: ReplyCreate,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        reply.error(Errno::ENOSYS);
-    }
-
-    fn tmpfile(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        mode: u32,
-        umask: u32,
-        _: i32,
-        _: bool,
-        owner: Owner,
-        reply: ReplyCreate,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let caller = convert::caller(owner, umask);
-        let made =
-            or_reply!(reply, self.serve(|naming| naming.tmpfile(Inode(parent.0), mode as u16, &caller)));
-        let attr = convert::attr(&made);
-        reply.created(
-            &TIMEOUT,
-            &attr,
-            Generation(made.generation.into()),
-            self.deferred.open(true),
-            FopenFlags::FOPEN_KEEP_CACHE,
-        );
-    }
-
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(Work::Brief);
-        let result = self.serve(|naming| naming.unlink(Inode(parent.0), name.as_bytes()));
-        self.note_removal();
-        reply_empty(reply, result);
-    }
-
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(Work::Brief);
-        reply_empty(reply, self.serve(|naming| naming.rmdir(Inode(parent.0), name.as_bytes())));
-    }
-
-    fn rename(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        new_parent: INodeNo,
-        new_name: &OsStr,
-        flags: RenameFlags,
-        _: Option<Owner>,
-        reply: ReplyEmpty,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let result = self.serve(|naming| {
-            let mode = convert::rename_mode(flags)?;
-            naming.rename(Inode(parent.0), name.as_bytes(), Inode(new_parent.0), new_name.as_bytes(), mode)
-        });
-        self.note_removal();
-        reply_empty(reply, result);
-    }
-
-    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.crew.turn(Work::Brief);
-        if self.agreed.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && !self.options.check_opens {
-            return reply.error(Errno::ENOSYS);
+    fn change_xattr(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let (naming, inode) = (&*self.naming, request.inode());
+        if request.header.opcode == SETXATTR {
+            let (XattrIn { bytes, flags }, name) = (request.take()?, request.take_name()?);
+            let (value, mode) = (request.take_bytes(bytes)?, convert::xattr_mode(flags)?);
+            let lost = set_id::lost_to_xattr(naming, inode, Process::of(&request.header), name)?;
+            self.patiently(|| naming.change_xattr(inode, name, Some(value), mode, lost))?;
+        } else {
+            naming.check_writable(inode)?;
+            naming.remove_xattr(inode, request.take_name()?)?;
         }
-        let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
+        self.sync_if(Synchronous::Everything, inode)?;
+        Ok(Answer::Done)
+    }
+
+    fn open(&self, inode: Inode, flags: OFlags) -> Result<Answer, Refusal> {
+        if self.has(feature::NO_OPEN_SUPPORT) && !self.options.check_opens {
+            return Err(Refusal(Errno::NOSYS));
+        }
+        let writes = flags & OFlags::ACCMODE != OFlags::RDONLY;
         if writes {
-            or_reply!(reply, self.serve(|naming| naming.check_writable(Inode(inode.0))));
+            self.naming.check_writable(inode)?;
         }
-        reply.opened(self.deferred.open(writes), FopenFlags::FOPEN_KEEP_CACHE);
+        // For `strictatime` a reader bypasses the kernel's cache, or at least starts with an empty one.
+        Ok(opened(match self.naming.options.atime {
+            Atime::Always if !writes && self.has(feature::DIRECT_IO_ALLOW_MMAP) => {
+                abi::OPEN_DIRECT_IO | abi::OPEN_KEEP_CACHE
+            }
+            Atime::Always => 0,
+            _ => abi::OPEN_KEEP_CACHE,
+        }))
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.crew.turn(Work::Brief);
-        if self.agreed.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
-            return reply.error(Errno::ENOSYS);
+    fn allocate(
+        &self,
+        inode: Inode,
+        FallocateIn { offset, length, mode, .. }: FallocateIn,
+    ) -> Result<Answer> {
+        let how = convert::allocation(mode)?;
+        if how == Allocation::Punch && !offset.wrapping_add(length).is_multiple_of(BLOCK_BYTES) {
+            // The kernel keeps the last page, which may be a hole now.
+            self.naming.holds.mark(inode, page_cache::HOLE_PAGES);
         }
-        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR);
+        self.patiently(|| self.naming.fallocate(inode, offset, length, how))?;
+        self.sync_if(Synchronous::Everything, inode)?;
+        Ok(Answer::Done)
     }
 
-    fn flush(&self, _: &Request, inode: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(Work::Brief);
-        if !self.options.check_opens {
-            return reply.error(Errno::ENOSYS);
-        }
-        reply_empty(reply, self.serve(|_| self.deferred.close(Inode(inode.0), handle)));
+    /// A signal for the caller ends the copy with a short count.
+    fn copy(&self, request: RequestId, source: Inode, asked: CopyIn) -> Result<Answer> {
+        let (source, target) = ((source, asked.from), (Inode(asked.target), asked.to));
+        let (length, goes_on) = (asked.length.min(COPY_BYTES_MAX), || !self.is_interrupted(request));
+        let copied = self.patiently(|| self.naming.copy_range_while(source, target, length, goes_on))?;
+        self.sync_if(Synchronous::Everything, target.0)?;
+        Ok(Answer::count(copied as usize))
     }
+}
 
-    fn read(
-        &self,
-        _: &Request,
-        inode: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        size: u32,
-        _: OpenFlags,
-        _: Option<LockOwner>,
-        reply: ReplyData,
-    ) {
-        self.transfer(Inode(inode.0), Transfer::Read { offset, bytes: size as usize, reply });
-    }
-
-    fn write(
-        &self,
-        _: &Request,
-        inode: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        data: &[u8],
-        flags: WriteFlags,
-        _: OpenFlags,
-        _: Option<LockOwner>,
-        reply: ReplyWrite,
-    ) {
-        self.transfer(Inode(inode.0), Transfer::Write { offset, data: data.into(), flags, reply });
-    }
-
-    fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(Work::Long);
-        reply_empty(reply, self.serve(|naming| naming.fsync(Inode(inode.0))));
-    }
-
-    fn fsyncdir(
-        &self,
-        request: &Request,
-        inode: INodeNo,
-        handle: FileHandle,
-        data_only: bool,
-        reply: ReplyEmpty,
-    ) {
-        self.fsync(request, inode, handle, data_only, reply);
-    }
-
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(Work::Long);
-        reply_empty(reply, self.serve(|naming| naming.sync_all()));
-    }
-
-    fn readdir(&self, _: &Request, inode: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
-        let _turn = self.crew.turn(Work::Brief);
-        or_reply!(reply, self.serve(|naming| listing::fill(naming, Inode(inode.0), cookie, &mut reply)));
-        reply.ok();
-    }
-
-    fn readdirplus(
-        &self,
-        _: &Request,
-        inode: INodeNo,
-        _: FileHandle,
-        cookie: u64,
-        mut reply: ReplyDirectoryPlus,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        or_reply!(reply, self.serve(|naming| listing::fill_plus(naming, Inode(inode.0), cookie, &mut reply)));
-        reply.ok();
-    }
-
-    fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.crew.turn(Work::Brief);
-        let space = or_reply!(reply, self.serve(|naming| naming.statfs(Inode(inode.0))));
-        let (total, free) = (space.total_bytes / BLOCK_BYTES, space.available_bytes / BLOCK_BYTES);
-        // There is no table of inodes to run out of. Any free block could take another file.
-        let (free_files, block_bytes) = (free.min(FileNumber::MAX.0), BLOCK_BYTES as u32);
-        let files = space.files.saturating_add(free_files);
-        reply.statfs(total, free, free, files, free_files, block_bytes, NAME_BYTES_MAX as u32, block_bytes);
-    }
-
-    fn setxattr(
-        &self,
-        request: &Request,
-        inode: INodeNo,
-        name: &OsStr,
-        value: &[u8],
-        flags: i32,
-        _: u32,
-        reply: ReplyEmpty,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        let (inode, name) = (Inode(inode.0), name.as_bytes());
-        let result = self.serve(|naming| {
-            let lost = self.bits_lost_to_acl(request, inode, name)?;
-            naming.change_xattr(inode, name, Some(value), convert::xattr_mode(flags)?, lost)
-        });
-        reply_empty(reply, result);
-    }
-
-    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _turn = self.crew.turn(Work::Brief);
-        let (inode, name) = (Inode(inode.0), name.as_bytes());
-        let value = self.serve(|naming| match naming.xattr(inode, name) {
-            Err(NamingError::NoXattr) if self.feigns_capabilities(inode, name, size) => Ok(vec![0]),
-            found => found,
-        });
-        let value = or_reply!(reply, value);
-        reply_xattr(reply, size, &value);
-    }
-
-    fn listxattr(&self, request: &Request, inode: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.crew.turn(Work::Brief);
-        let names = or_reply!(reply, self.serve(|naming| naming.list_xattrs(Inode(inode.0))));
-        let shown =
-            names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
-        reply_xattr(reply, size, &shown.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<_>>());
-    }
-
-    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(Work::Brief);
-        let result = self.serve(|naming| {
-            naming.check_writable(Inode(inode.0))?;
-            naming.remove_xattr(Inode(inode.0), name.as_bytes())
-        });
-        reply_empty(reply, result);
-    }
-
-    fn fallocate(
-        &self,
-        _: &Request,
-        inode: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        length: u64,
-        mode: i32,
-        reply: ReplyEmpty,
-    ) {
-        let _turn = self.crew.turn(Work::Long);
-        let result = self.serve(|_| {
-            self.patiently(|naming| {
-                naming.fallocate_with(
-                    Inode(inode.0),
-                    offset,
-                    length,
-                    convert::allocation(mode)?,
-                    self.write_options(false),
-                )
-            })
-        });
-        reply_empty(reply, result);
-    }
-
-    fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.crew.turn(Work::Brief);
-        match (whence, u64::try_from(offset)) {
-            (SEEK_DATA, Ok(offset)) => self.deferred.add(Errand::SeekData(Inode(inode.0), offset, reply)),
-            (SEEK_HOLE, Ok(offset)) => self.deferred.add(Errand::SeekHole(Inode(inode.0), offset, reply)),
-            (SEEK_DATA | SEEK_HOLE, Err(_)) => reply.error(Errno::ENXIO),
-            _ => reply.error(Errno::EINVAL),
-        }
-    }
-
-    fn copy_file_range(
-        &self,
-        _: &Request,
-        source: INodeNo,
-        _: FileHandle,
-        from: u64,
-        target: INodeNo,
-        _: FileHandle,
-        to: u64,
-        length: u64,
-        _: CopyFileRangeFlags,
-        reply: ReplyWrite,
-    ) {
-        let _turn = self.crew.turn(Work::Long);
-        let (source, target) = ((Inode(source.0), from), (Inode(target.0), to));
-        let copied = self.serve(|naming| {
-            naming.copy_range_with(source, target, length.min(COPY_BYTES_MAX), self.write_options(false))
-        });
-        let copied = or_reply!(reply, copied);
-        reply.written(copied as u32);
-    }
-
-    // `isatty` on any file ends here.
-    fn ioctl(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: FileHandle,
-        _: IoctlFlags,
-        _: u32,
-        _: &[u8],
-        _: u32,
-        reply: ReplyIoctl,
-    ) {
-        let _turn = self.crew.turn(Work::Brief);
-        reply.error(Errno::ENOTTY);
-    }
+fn opened(flags: u32) -> Answer {
+    Answer::with(&OpenOut { flags, ..OpenOut::default() })
 }

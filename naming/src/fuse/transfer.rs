@@ -2,100 +2,121 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
-use std::sync::atomic::Ordering::Relaxed;
 
-use fuser::{ReplyData, ReplyWrite, WriteFlags};
 use loris_interface::BLOCK_BYTES;
+use rustix::fs::OFlags;
+use zerocopy::IntoBytes;
 
-use super::adapter::Adapter;
-use super::crew::Work;
+use super::abi::{self, CountOut, TransferIn, opcode};
+use super::adapter::{Adapter, guarded};
+use super::channel::{Refusal, Request, RequestId};
 use super::lanes::Lane;
-use crate::{Inode, Result, WRITE_BYTES_MAX};
+use super::page_cache::{FIRST_PAGE, HOLE_PAGES, Invalidation, PAGES};
+use super::process::Process;
+use super::requests::Answer;
+use super::set_id;
+use crate::{Inode, Result, WRITE_BYTES_MAX, WriteOptions};
 
 /// A request this long is likely to be part of a stream.
-const LONG_BYTES: usize = 128 << 10;
+pub(super) const LONG_BYTES: usize = 128 << 10;
 /// Enough for one to be read while another is verified and a third is sent.
 const LONG_READS_PER_FILE: usize = 3;
 /// Past this much data waiting in lanes, a write keeps its thread, and so holds the kernel back.
-const WAITING_BYTES_MAX: usize = 96 << 20;
+const WAITING_BYTES_MAX: usize = 32 << 20;
 
-pub(super) enum Transfer<'a> {
-    Read { offset: u64, bytes: usize, reply: ReplyData },
-    Write { offset: u64, data: Cow<'a, [u8]>, flags: WriteFlags, reply: ReplyWrite },
+pub(super) struct Transfer<'a> {
+    request: RequestId,
+    process: Process,
+    asked: TransferIn,
+    /// What a write brings.
+    data: Option<Cow<'a, [u8]>>,
 }
 
 impl Transfer<'_> {
-    fn data_bytes(&self) -> usize {
-        if let Self::Write { data, .. } = self { data.len() } else { 0 }
+    fn open_flags(&self) -> OFlags {
+        OFlags::from_bits_retain(self.asked.open_flags)
     }
 
-    fn into_owned(self) -> Transfer<'static> {
-        match self {
-            Self::Read { offset, bytes, reply } => Transfer::Read { offset, bytes, reply },
-            Self::Write { offset, data, flags, reply } => {
-                Transfer::Write { offset, data: data.into_owned().into(), flags, reply }
-            }
-        }
+    /// What the kernel's cache holds afterwards. It keeps no page that a write fills only in part.
+    fn marks(&self) -> u64 {
+        let fills_first_page = self.data.as_ref().is_none_or(|data| data.len() as u64 >= BLOCK_BYTES);
+        let first_page = if self.asked.offset == 0 && fills_first_page { FIRST_PAGE } else { 0 };
+        PAGES | first_page | if self.data.is_none() { HOLE_PAGES } else { 0 }
     }
 }
 
 impl Adapter {
-    /// Serves `transfer` or leaves it to another thread, and serves those that were left to this one.
-    pub(super) fn transfer(&self, inode: Inode, transfer: Transfer<'_>) {
-        // The writes to a file take its lock in turn anyway.
-        let (work, width) = match &transfer {
-            Transfer::Read { bytes: ..LONG_BYTES, .. } => (Work::Long, self.options.threads.div_ceil(3)),
-            Transfer::Read { .. } => (Work::Long, LONG_READS_PER_FILE),
-            Transfer::Write { data, .. } if data.len() < LONG_BYTES => (Work::Brief, 1),
-            Transfer::Write { .. } => (Work::Long, 1),
+    /// Serves a `READ` or `WRITE` or leaves it to another thread, and serves those that were left to this one.
+    pub(super) fn transfer(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
+        let (inode, asked, writes) =
+            (request.inode(), request.take::<TransferIn>()?, request.header.opcode == opcode::WRITE);
+        let data = writes.then(|| request.take_bytes(asked.bytes)).transpose()?.map(Cow::Borrowed);
+        let transfer = Transfer { request: request.id(), process: Process::of(&request.header), asked, data };
+        let (width, held_bytes) = match asked.bytes as usize {
+            // The writes to a file take its lock in turn anyway.
+            bytes if writes => (1, bytes),
+            ..LONG_BYTES => (self.options.threads.div_ceil(3), 0),
+            _ => (LONG_READS_PER_FILE, 0),
         };
-        let _turn = self.crew.turn(work);
-        let lane = Lane { inode, writes: matches!(transfer, Transfer::Write { .. }), width };
-        let mut next = if self.lanes.enter(lane) {
-            self.carry_out(inode, transfer);
-            self.lanes.leave(lane)
-        } else if transfer.data_bytes() > WAITING_BYTES_MAX.saturating_sub(self.waiting_bytes.load(Relaxed)) {
-            return self.carry_out(inode, transfer);
+        let (lane, mut refused) = (Lane { inode, writes, width }, Vec::new());
+        let mut next = if self.transfers.enter(lane) {
+            refused.extend(self.carry_out(inode, transfer));
+            self.transfers.leave(lane)
+        } else if held_bytes > WAITING_BYTES_MAX.saturating_sub(self.transfers.waiting_bytes()) {
+            refused.extend(self.carry_out(inode, transfer));
+            None
         } else {
-            self.waiting_bytes.fetch_add(transfer.data_bytes(), Relaxed);
-            self.lanes.queue(lane, transfer.into_owned())
+            let data = transfer.data.map(|data| Cow::Owned(data.into_owned()));
+            self.transfers.queue(lane, Transfer { data, ..transfer }, held_bytes)
         };
         while let Some((lane, transfer)) = next {
-            self.waiting_bytes.fetch_sub(transfer.data_bytes(), Relaxed);
-            self.carry_out(lane.inode, transfer);
-            next = self.lanes.leave(lane);
+            refused.extend(self.carry_out(lane.inode, transfer));
+            next = self.transfers.leave(lane);
         }
+        // This may wait for other writes, so it comes when this thread has left their lanes.
+        for (inode, invalidation) in refused {
+            self.invalidate(inode, invalidation);
+        }
+        Ok(Answer::Nothing)
     }
 
-    fn carry_out(&self, inode: Inode, transfer: Transfer<'_>) {
-        match transfer {
-            Transfer::Read { offset, bytes, reply } => {
-                with_buffer(bytes, |buffer| match self.serve(|naming| naming.read(inode, offset, buffer)) {
-                    Ok(count) => reply.data(&buffer[..count]),
-                    Err(errno) => reply.error(errno),
-                })
-            }
-            Transfer::Write { offset, data, flags, reply } => {
-                match self.serve(|_| self.write_data(inode, offset, &data, flags)) {
-                    Ok(()) => reply.written(data.len() as u32),
-                    Err(errno) => reply.error(errno),
-                }
-            }
-        }
+    /// Serves and answers `transfer`. If it is a write that is refused, returns what that calls for.
+    fn carry_out(&self, inode: Inode, transfer: Transfer<'_>) -> Option<(Inode, Invalidation)> {
+        let Transfer { request, asked: TransferIn { offset, bytes, .. }, .. } = transfer;
+        let Some(data) = &transfer.data else {
+            with_buffer(bytes as usize, |buffer| {
+                let count = guarded(&self.naming, || Ok(self.read(inode, &transfer, buffer)?));
+                self.channel.reply(request, count.map(|count| &buffer[..count]));
+            });
+            return None;
+        };
+        let outcome = guarded(&self.naming, || Ok(self.write(inode, &transfer, data)?));
+        let count = CountOut { bytes, padding: 0 };
+        self.channel.reply(request, outcome.map(|()| count.as_bytes()));
+        outcome.is_err().then(|| (inode, Invalidation::Refused(offset..offset.saturating_add(bytes.into()))))
     }
 
-    fn write_data(&self, inode: Inode, offset: u64, data: &[u8], flags: WriteFlags) -> Result<()> {
-        let was_privileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && self.naming.is_privileged(inode, &self.naming.record(inode)?)?;
-        let result = self
-            .patiently(|naming| naming.write_with(inode, offset, data, self.write_options(was_privileged)));
-        if was_privileged {
-            self.deferred.invalidate_attributes(inode);
+    fn read(&self, inode: Inode, transfer: &Transfer<'_>, buffer: &mut [u8]) -> Result<usize> {
+        let (count, record) = self.naming.read_unrecorded(inode, transfer.asked.offset, buffer)?;
+        self.note_read(inode, &record, transfer.marks(), transfer.open_flags())?;
+        Ok(count)
+    }
+
+    fn write(&self, inode: Inode, transfer: &Transfer<'_>, data: &[u8]) -> Result<()> {
+        let TransferIn { offset, flags, .. } = transfer.asked;
+        let options = match flags & abi::WRITE_KILL_SUIDGID {
+            0 => WriteOptions::default(),
+            _ => set_id::for_unprivileged_write(&self.naming, inode, transfer.process)?,
+        };
+        self.naming.holds.mark(inode, transfer.marks());
+        let outcome = self.patiently(|| self.naming.write_with(inode, offset, data, options));
+        if options.clear_privileges {
+            self.forget_attributes(inode);
         }
-        if let (Err(error), true) = (&result, flags.contains(WriteFlags::FUSE_WRITE_CACHE)) {
-            self.deferred.write_back_failed(&self.naming, inode, offset..offset + data.len() as u64, error);
+        if let (Err(error), true) = (&outcome, flags & abi::WRITE_CACHE != 0) {
+            self.report_lost_stores(inode, error);
         }
-        result
+        outcome
     }
 }
 

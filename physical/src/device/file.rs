@@ -59,6 +59,8 @@ impl FileDevice {
         }
         let mut flags = OFlags::empty();
         flags.set(OFlags::EXCL, file_type.is_block_device() && access != Access::Peek);
+        // A search comes across other users' files, and a lease on one would hold up the open.
+        flags.set(OFlags::NONBLOCK, access == Access::Peek);
         let mut options = OpenOptions::new();
         options.read(true).write(access == Access::ReadWrite).custom_flags(flags.bits() as i32);
         match options.open(path) {

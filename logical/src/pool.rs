@@ -44,6 +44,10 @@ pub struct PoolOptions {
     pub statistics_bytes_max: u64,
     /// The memory for unchanged index pages.
     pub index_cache_bytes: u64,
+    /// Changes are held in memory until a checkpoint. Past this one is due, and past twice this urgent.
+    pub changed_bytes_max: u64,
+    /// The memory for bytes last read from slow tiers, which a promotion then need not read again.
+    pub stash_bytes: u64,
     /// A cap on what the mover copies for policies.
     pub move_bytes_per_s: Option<u64>,
 }
@@ -59,6 +63,8 @@ impl PoolOptions {
             metadata_lag_max: Duration::from_secs(15 * 60),
             statistics_bytes_max: 64 << 20,
             index_cache_bytes: 24 << 20,
+            changed_bytes_max: 32 << 20,
+            stash_bytes: 16 << 20,
             move_bytes_per_s: None,
         }
     }

@@ -21,7 +21,7 @@ const RAID_MEMBER: (&str, &[u8]) = ("a RAID member", b"\xfc\x4e\x2b\xa9");
 const BOOT_SECTOR: (&str, usize, &[u8]) = ("a partition table or boot sector", 0x1fe, b"\x55\xaa");
 
 /// What a device holds if these bytes are at this offset.
-const SIGNATURES: [(&str, usize, &[u8]); 28] = [
+const SIGNATURES: [(&str, usize, &[u8]); 31] = [
     ("an ext2, ext3 or ext4 file system", 0x438, b"\x53\xef"),
     ("an XFS file system", 0, b"XFSB"),
     ("a btrfs file system", 0x10040, b"_BHRfS_M"),
@@ -50,6 +50,9 @@ const SIGNATURES: [(&str, usize, &[u8]); 28] = [
     ("a GPT partition table", 0x200, b"EFI PART"),
     ("a GPT partition table", 0x1000, b"EFI PART"),
     BOOT_SECTOR,
+    ("a Sun partition table", 0x1fc, b"\xda\xbe"),
+    ("a BFS file system", 0, b"\xce\xfa\xad\x1b"),
+    ("a tar archive", 0x101, b"ustar"),
 ];
 
 /// What `device` holds, if it has the signature of a file system, a partition table or the like.
@@ -64,10 +67,13 @@ pub fn foreign_contents(device: &dyn Device) -> io::Result<Option<&'static str>>
 /// What someone else has put on a device that has superblocks, if anything. What cannot be read
 /// counts as damage, which is not foreign.
 pub(crate) fn on_member(device: &dyn Device) -> Option<&'static str> {
-    let (mut head, mut has_superblock, mut is_torn) = (read_slots(device), false, false);
+    let (mut head, is_readable) = read_slots(device);
+    // One bad slot is damage. Both are lost when a device is wiped, or gets something without a
+    // signature, such as an encrypted volume.
+    let is_overwritten = is_readable && !head.chunks(SLOT_BYTES).any(is_untouched);
+    let mut is_torn = false;
     for slot in head.chunks_mut(SLOT_BYTES) {
         let own_bytes = sound_bytes(slot);
-        has_superblock |= resembles_superblock(slot);
         is_torn |= resembles_superblock(slot) && own_bytes == 0;
         slot[..own_bytes].fill(0);
     }
@@ -75,20 +81,22 @@ pub(crate) fn on_member(device: &dyn Device) -> Option<&'static str> {
     let is_partitioned = signature(&head[..512], 0) == Some(BOOT_SECTOR.0)
         && head[0x1be..0x1fe].iter().step_by(16).all(|status| [0, 0x80].contains(status));
     let signature_bytes_min = if is_torn && !is_partitioned { SURE_SIGNATURE_BYTES } else { 0 };
-    // An encrypted volume, for one, has no signature.
-    let is_overwritten = !has_superblock && head.iter().any(|&byte| byte != 0);
     (signature(&head, signature_bytes_min))
         .or(raid_superblocks(device).flatten().next().map(|_| RAID_MEMBER.0))
-        .or(is_overwritten.then_some("data that Loris did not write"))
+        .or(is_overwritten.then_some("data or zeros that Loris did not write"))
 }
 
 /// Erases the marks for which [`crate::probe`] gave [`OpenError::Foreign`], and so destroys what the
 /// other system had there. The member's sound superblocks stay.
 pub fn reclaim(device: &dyn Device) -> Result<(), OpenError> {
-    let mut head = read_slots(device);
+    let (mut head, _) = read_slots(device);
     for slot in head.chunks_mut(SLOT_BYTES) {
         let own_bytes = sound_bytes(slot);
         slot[own_bytes..].fill(0);
+    }
+    // A damaged superblock, which is what the next mount will mend.
+    if !head.chunks(SLOT_BYTES).any(is_untouched) {
+        head[..MAGIC.len()].copy_from_slice(&MAGIC);
     }
     let erase = || {
         device.write(0, &head)?;
@@ -105,15 +113,22 @@ fn signature(head: &[u8], bytes_min: usize) -> Option<&'static str> {
     SIGNATURES.iter().find(is_there).map(|found| found.0)
 }
 
-/// The two slots at the start, with zeros for the blocks that cannot be read.
-fn read_slots(device: &dyn Device) -> Vec<u8> {
+/// The two slots at the start, with zeros for the blocks that cannot be read, and whether all can.
+fn read_slots(device: &dyn Device) -> (Vec<u8>, bool) {
     let mut head = vec![0; END_BLOCKS as usize * BLOCK];
-    if device.read(0, &mut head).is_err() {
+    let is_readable = device.read(0, &mut head).is_ok();
+    if !is_readable {
         for (block, offset) in head.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
             device.read(offset, block).unwrap_or_else(|_| block.fill(0));
         }
     }
-    head
+    (head, is_readable)
+}
+
+/// Whether `slot` starts like a superblock, and its last block is blank unless that needs it.
+fn is_untouched(slot: &[u8]) -> bool {
+    let last_block = SLOT_BYTES - BLOCK;
+    resembles_superblock(slot) && (sound_bytes(slot) > last_block || slot[last_block..] == [0; BLOCK])
 }
 
 /// The length of the superblock in `slot`, or zero unless that is sound.

@@ -8,13 +8,16 @@ use loris_logical::{PoolError, Rule, Setting};
 use loris_naming::{Inode, NamingError};
 use loris_stack::{Advance, Background, StackError, unwatched};
 
+use crate::model::History;
 use crate::simulation::{Outcome, Simulation};
-use crate::{Fault, Operation};
+use crate::{Cuts, Fault, Operation};
 
 /// How often a mount's idle threads look for work.
 const TICK: Duration = Duration::from_millis(250);
 /// What no one has synced is durable after this long.
 const DIRTY_AGE_MAX: Duration = Duration::from_secs(5);
+/// And this long after a pause, where pauses are logged.
+const PAUSE_MAX: Duration = Duration::from_millis(100);
 /// The steps of other work in a tick. Few, so that moves are still in flight afterwards.
 const STEPS_PER_TICK: u32 = 4;
 const WRITE_BACK_STEPS_MAX: u32 = 10_000;
@@ -67,8 +70,12 @@ pub enum Command {
     Kill(String),
     /// A remount, degraded, without these devices.
     Unplug(Vec<String>),
-    /// A remount with every device, all of them working again.
+    /// A remount with every device, all of them working again. A reused one stays out.
     Replug,
+    /// Clients pause, in a mount that does not hear of `sync`. All that they did is then durable.
+    Pause,
+    /// This unplugged device gets another file system. It is offered at every mount, and must never change.
+    Reuse(String),
 }
 
 impl From<Operation> for Command {
@@ -102,8 +109,14 @@ impl Simulation {
                 simulation.impaired = true;
             })?,
             Command::Replug => self.remount(|simulation| {
-                (simulation.unplugged, simulation.dead) = Default::default();
+                let members = simulation.stack.pool().status().devices;
+                let is_member = |name: &&String| members.iter().any(|member| member.name == **name);
+                simulation.unplugged = simulation.reused.keys().filter(is_member).cloned().collect();
+                simulation.dead.clear();
             })?,
+            Command::Pause => return self.pause(),
+            Command::Reuse(name) if !self.unplugged.contains(name) => return Ok(Outcome::Skipped),
+            Command::Reuse(name) => self.reuse(name)?,
             _ => return self.administer(command),
         }
         Ok(Outcome::Done)
@@ -134,6 +147,46 @@ impl Simulation {
             }
         }
         Ok(Outcome::Done)
+    }
+
+    fn pause(&mut self) -> Result<Outcome, String> {
+        let (clock, mut waited) = (self.setup.options.clock.clone(), Duration::ZERO);
+        while let Some(time) = self.stack.cache().log_after_pause() {
+            waited += time;
+            if waited > PAUSE_MAX {
+                return Err("the changes are still waiting".to_owned());
+            }
+            clock.sleep(time);
+        }
+        self.examine_cuts()?;
+        if let Some(reason) = self.stack.pool().status().read_only {
+            return if self.faulty {
+                self.give_up(&reason)
+            } else {
+                Err(format!("it is read-only: {reason}"))
+            };
+        }
+        // The log may have fewer copies than the files, so this is promised only of a pool that stays whole.
+        let impaired = std::mem::replace(&mut self.impaired, true);
+        let durable = History::new(self.history.current().clone());
+        let promised = std::mem::replace(&mut self.history, durable);
+        let whole = !self.faulty && self.dead.is_empty() && self.cuts != Cuts::None;
+        let outcome = if whole { self.examine_flushed() } else { Ok(()) };
+        (self.history, self.impaired) = (promised, impaired);
+        outcome.map(|()| Outcome::Done)
+    }
+
+    /// Does what `mkfs.ext4` does to the first block, and leaves the far superblocks as it would.
+    fn reuse(&mut self, name: &str) -> Result<(), String> {
+        let device = self.rack.device(name).ok_or("there is no such device")?;
+        let mut image = device.image();
+        image.edit(0, |block| {
+            block.fill(0);
+            block[0x438..0x43a].copy_from_slice(&0xef53u16.to_le_bytes());
+        });
+        device.load(image.clone());
+        self.reused.insert(name.to_owned(), image);
+        Ok(())
     }
 
     fn administer(&mut self, command: &Command) -> Result<Outcome, String> {

@@ -12,7 +12,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::audit::{audit, examine_remains};
 use crate::model::History;
 use crate::observe::observe;
-use crate::{Cut, Cuts, Operation, Outcome, Rack, Simulation};
+use crate::{Cut, Cuts, Image, Operation, Outcome, Rack, Simulation};
 
 /// How many recoveries in a row may themselves be cut.
 const NESTING_MAX: u32 = 2;
@@ -108,7 +108,9 @@ impl Simulation {
         random: &mut impl Rng,
     ) -> (Vec<Arc<dyn Device>>, Options) {
         let mut devices = rack.devices();
-        devices.retain(|device| !absent.iter().any(|name| name == device.name()));
+        devices.retain(|device| {
+            self.reused.contains_key(device.name()) || !absent.iter().any(|name| name == device.name())
+        });
         devices.shuffle(random);
         let mut options = options.clone();
         (options.seed, options.degraded) = (random.random(), !absent.is_empty());
@@ -163,7 +165,13 @@ impl Simulation {
         let random = &mut ChaCha8Rng::seed_from_u64(self.mount_random.random());
         let (devices, options) = self.mounting(&self.rack, &self.unplugged, &self.setup.options, random);
         self.stack = open(devices, &options)?;
-        Ok(())
+        let is_intact = |name: &str, theirs: &Image| {
+            self.rack.device(name).is_some_and(|device| device.image().written().eq(theirs.written()))
+        };
+        match self.reused.iter().find(|(name, theirs)| !is_intact(name, theirs)) {
+            Some((name, _)) => Err(format!("{name} holds another file system, and was written to")),
+            None => Ok(()),
+        }
     }
 }
 

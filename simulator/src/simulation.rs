@@ -1,5 +1,6 @@
 //! The real stack and the reference model, in step.
 
+use std::collections::BTreeMap;
 use std::ops::AddAssign;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use rustix::io::Errno;
 use crate::client::{Reply, perform};
 use crate::model::{History, Tree, split};
 use crate::observe::observe;
-use crate::{Command, Cuts, Operation, Rack, Setup};
+use crate::{Command, Cuts, Image, Operation, Rack, Setup};
 
 const COMMAND_TIME: Duration = Duration::from_millis(1);
 /// `ENOSPC` is believed if `statfs` shows no more than this beyond what the operation may take.
@@ -71,6 +72,8 @@ pub struct Simulation {
     pub(crate) mount_random: ChaCha8Rng,
     pub(crate) unplugged: Vec<String>,
     pub(crate) dead: Vec<String>,
+    /// Devices that hold something else now, and what that is.
+    pub(crate) reused: BTreeMap<String, Image>,
     /// Whether a device has been given a fault since the mount, so that calls may fail.
     pub(crate) faulty: bool,
     /// Whether some data may be less redundant than the pool's setting, until a sweep has ended.
@@ -97,6 +100,7 @@ impl Simulation {
             mount_random: ChaCha8Rng::seed_from_u64(setup.options.seed ^ 1 << 62),
             unplugged: Vec::new(),
             dead: Vec::new(),
+            reused: BTreeMap::new(),
             faulty: false,
             impaired: false,
             converted: false,

@@ -24,7 +24,7 @@ type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 /// A file at some layer.
 enum Subject {
     Below(Arc<dyn Files>, FileId),
-    Named(Stack, Inode),
+    Named(Box<Stack>, Inode),
 }
 
 impl Subject {
@@ -62,7 +62,7 @@ fn module() -> Outcome<Subject> {
     Ok(Subject::Below(module, file))
 }
 
-fn stack(bypass_cache: bool, subject: fn(Stack, Inode) -> Subject) -> Outcome<Subject> {
+fn stack(bypass_cache: bool, subject: fn(Box<Stack>, Inode) -> Subject) -> Outcome<Subject> {
     let mut options = Options::new(Arc::new(SystemClock::default()), loris_plugins::registry());
     options.bypass_cache = bypass_cache;
     let devices = vec![
@@ -72,7 +72,7 @@ fn stack(bypass_cache: bool, subject: fn(Stack, Inode) -> Subject) -> Outcome<Su
     let stack = Stack::format(devices, "ssd-only", Redundancy::Single, &options)?;
     let inode = stack.naming().create(Inode::ROOT, b"file", 0o644, &Caller::ROOT)?.inode;
     stack.sync()?;
-    Ok(subject(stack, inode))
+    Ok(subject(Box::new(stack), inode))
 }
 
 /// Every block of the file once, starting from 0 and in no order that read-ahead would follow.
@@ -81,7 +81,7 @@ fn offsets() -> impl Iterator<Item = u64> + Clone {
 }
 
 fn main() -> Outcome {
-    let cache = |stack: Stack, inode: Inode| Subject::Below(stack.cache().clone(), inode.file());
+    let cache = |stack: Box<Stack>, inode: Inode| Subject::Below(stack.cache().clone(), inode.file());
     let subjects = [
         ("1 physical", module()?),
         ("2 logical", stack(true, |stack, inode| Subject::Below(stack.pool().clone(), inode.file()))?),

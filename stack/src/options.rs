@@ -38,6 +38,10 @@ pub struct Options {
     pub index_cache_bytes: u64,
     /// The memory for each device's tree nodes. A pool that is opened with more than two shares out twice this.
     pub node_cache_bytes: u64,
+    /// See [`PoolOptions::changed_bytes_max`].
+    pub changed_bytes_max: u64,
+    /// See [`PoolOptions::stash_bytes`].
+    pub stash_bytes: u64,
     /// When access times are updated.
     pub atime: Atime,
     /// Never update those of directories.
@@ -61,6 +65,8 @@ impl Options {
             statistics_bytes_max: pool.statistics_bytes_max,
             index_cache_bytes: pool.index_cache_bytes,
             node_cache_bytes: loris_physical::Options::new(Arc::clone(&clock)).node_cache_bytes,
+            changed_bytes_max: pool.changed_bytes_max,
+            stash_bytes: pool.stash_bytes,
             atime: Atime::default(),
             skip_directory_atime: false,
             owner: Caller::ROOT,
@@ -83,6 +89,8 @@ impl Options {
         options.move_bytes_per_s = self.move_bytes_per_s;
         options.statistics_bytes_max = self.statistics_bytes_max;
         options.index_cache_bytes = self.index_cache_bytes;
+        options.changed_bytes_max = self.changed_bytes_max;
+        options.stash_bytes = self.stash_bytes;
         options
     }
 

@@ -8,6 +8,7 @@ mod crashes;
 mod faults;
 mod log;
 mod overlap;
+mod pauses;
 mod pool;
 mod reading;
 mod rig;

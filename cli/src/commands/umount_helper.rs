@@ -1,4 +1,6 @@
-//! `umount.fuse.loris`, which `umount` runs for a mount that the kernel does not have it wait for.
+//! `umount.fuse.loris` and `umount.fuseblk.loris`, which `umount` runs if they are installed.
+//!
+//! The kernel has `umount` wait only for a `fuseblk` mount, and never with `-f`, which cuts the daemon off.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -13,10 +15,17 @@ use crate::text::{note, shown};
 /// Has `umount` do its work without a helper, and then waits until the pool is closed. The
 /// `arguments` are the mount point and `umount`'s own flags.
 pub(crate) fn run(arguments: &[OsString]) -> Result<ExitCode> {
-    let client = last_mount(arguments).and_then(|mount| Client::of(&mount).ok()?);
-    let client = client.filter(|client| client.call::<()>(&Request::Unmounting, None).is_ok());
+    let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
+    // With `-N` the mount is in another namespace.
+    let daemon = arguments.first().filter(|_| !has("-N")).and_then(|point| own_daemon(point.as_ref()));
+    // A daemon that answers needs no force, as a local file system needs none.
+    let passed: Vec<_> = arguments.iter().filter(|argument| daemon.is_none() || *argument != "-f").collect();
+    let is_last = |client: &Client| Mount::all_of(client.mount.number).is_ok_and(|mounts| mounts.len() == 1);
+    let client = daemon.filter(|client| {
+        !has("-l") && is_last(client) && client.call::<()>(&Request::Unmounting, None).is_ok()
+    });
     // `umount` runs its helpers without a search path.
-    let unmounted = Command::new("/bin/umount").arg("--internal-only").args(arguments).status();
+    let unmounted = Command::new("/bin/umount").arg("--internal-only").args(passed).status();
     let code = unmounted.context("cannot run umount")?.code().and_then(|code| code.try_into().ok());
     let (Some(0), Some(client)) = (code, client) else {
         return Ok(code.map_or(ExitCode::FAILURE, ExitCode::from));
@@ -29,14 +38,8 @@ pub(crate) fn run(arguments: &[OsString]) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// The mount that `arguments` name, if its end is to be waited for.
-fn last_mount(arguments: &[OsString]) -> Option<Mount> {
-    // These are lazy, forced, and in another namespace.
-    if arguments.iter().any(|argument| ["-l", "-f", "-N"].iter().any(|flag| argument == flag)) {
-        return None;
-    }
-    let mount = Mount::at(Path::new(arguments.first()?)).ok()??;
-    // Anyone can mount something of this type, and root does not wait for another user's daemon.
-    let is_own = mount.owner == rustix::process::geteuid().as_raw();
-    (is_own && Mount::all_of(mount.number).ok()?.len() == 1).then_some(mount)
+/// Anyone can mount something of this type, and root does not wait for another user's daemon.
+fn own_daemon(point: &Path) -> Option<Client> {
+    let mount = Mount::at(point).ok()?.filter(|mount| mount.owner == rustix::process::geteuid().as_raw())?;
+    Client::of(&mount).ok()?
 }

@@ -16,14 +16,15 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvFlags};
 
+use super::memory::Allowance;
 use super::options::{KERNEL_FLAGS, MountOptions};
 use crate::mounts::{self, FILE_SYSTEM_TYPE, Mount, MountNumber};
 use crate::text::shown;
 
 const HELPER: &str = "fusermount3";
-const READ_AHEAD_KIB: u32 = 1024;
+const READ_AHEAD_KIB: u64 = 1024;
 /// Mappings may dirty this much. A `sync` or a snapshot waits for it all.
-const DIRTY_BYTES_MAX: u32 = 64 << 20;
+const DIRTY_BYTES_MAX: u64 = 64 << 20;
 
 /// Checks what can be checked before a device is opened, and returns the mount point's real path.
 /// A pool whose daemon has died is taken off it.
@@ -89,6 +90,28 @@ pub(super) fn mount(source: &Path, point: &Path, options: &MountOptions) -> Resu
         Err(error) => return Err(io::Error::from(error).into()),
     };
     Ok(Connection { device, is_block_mount: false })
+}
+
+/// Given an absolute path, root's `umount` takes the type from `statfs`, which says only "fuse", and
+/// so runs no helper. It looks properly at a mount that has an entry in its own table, which this makes.
+pub(super) fn enlist_umount_helper(source: &Path, point: &Path) {
+    if !rustix::process::geteuid().is_root() || !Path::new("/sbin/umount.fuse.loris").exists() {
+        return;
+    }
+    // Neither reaches the kernel. The first takes out an entry that an earlier mount has left.
+    let pretend = |program| {
+        let mut command = Command::new(program);
+        command.args(["--fake", "--internal-only", "--no-canonicalize"]);
+        command
+    };
+    let _ = pretend("/bin/umount").arg("--").arg(point).output();
+    let added = pretend("/bin/mount")
+        .args(["-t", FILE_SYSTEM_TYPE, "-o", "x-loris", "--"])
+        .args([source, point])
+        .output();
+    if !added.is_ok_and(|output| output.status.success()) {
+        tracing::warn!("plain `umount` may not wait for this mount: use `loris umount`");
+    }
 }
 
 fn mount_through_helper(
@@ -163,9 +186,10 @@ pub(super) fn is_connected(connection: impl AsFd) -> bool {
 
 /// Sets how far the kernel reads ahead, and how many dirty pages it holds. Only root may; other
 /// mounts keep the defaults of FUSE.
-pub(super) fn tune(number: MountNumber, is_block_mount: bool) {
+pub(super) fn tune(number: MountNumber, is_block_mount: bool, allowance: Allowance) {
     let folder = format!("/sys/class/bdi/{number}{}", if is_block_mount { "-fuseblk" } else { "" });
-    for (name, value) in [("read_ahead_kb", READ_AHEAD_KIB), ("max_bytes", DIRTY_BYTES_MAX)] {
+    for (name, value) in [("read_ahead_kb", READ_AHEAD_KIB), ("max_bytes", allowance.scale(DIRTY_BYTES_MAX))]
+    {
         if let Err(error) = std::fs::write(format!("{folder}/{name}"), value.to_string()) {
             tracing::debug!("cannot set {name}: {error}");
         }

@@ -48,7 +48,7 @@ pub(super) struct Running {
 pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     let options = &plan.options;
     logging::start(options, &kernel::prepare(&plan.point)?, plan.foreground)?;
-    memory::protect();
+    let is_protected = memory::protect();
     let access = if options.read_only() { Access::ReadOnly } else { Access::ReadWrite };
     let search = Search { access, scan: options.scan, degraded: options.degraded, reclaim: &options.reclaim };
     let mut members = open_pool(&plan.sources, search)?;
@@ -58,8 +58,10 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     let metrics = options.metrics.map(metrics::listen).transpose()?;
 
     let clock = Arc::new(SystemClock::default());
-    let stack_options = stack_options(options, &clock, registry, &mut members.warnings);
-    let stack = Stack::open(members.devices, &stack_options)?;
+    let allowance = Allowance::for_pool(members.devices.len());
+    allowance.tune_allocator();
+    members.warnings.extend(allowance.warnings(options.cache_bytes, is_protected));
+    let stack = Stack::open(members.devices, &stack_options(options, &clock, registry, allowance))?;
     let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)))?;
     // `mount -a` knows that a line of fstab is mounted by finding its source here.
     let source = plan.sources.first().context("no device was named")?;
@@ -67,10 +69,15 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     let connection = kernel::mount(&source, &point, options)
         .with_context(|| format!("cannot mount on {}", shown(&point)))?;
 
-    let parts = Parts { stack, clock, connection, metrics, signals };
+    let (pool, is_block_mount) = (stack.pool().id(), connection.is_block_mount);
+    let parts = Parts { stack, clock, allowance, connection, metrics, signals };
     let mut running = serve(parts, &point, options).inspect_err(|_| {
         let _ = kernel::unmount(&point, Busy::Detach);
     })?;
+    if !is_block_mount {
+        kernel::enlist_umount_helper(&source, &point);
+    }
+    tracing::info!("mounted pool {pool} at {}", shown(&point));
     running.warnings.splice(..0, members.warnings);
     running.warnings.iter().for_each(|warning| tracing::warn!("{}", shown(warning)));
     Ok(running)
@@ -89,16 +96,16 @@ fn stack_options(
     mount: &MountOptions,
     clock: &Arc<SystemClock>,
     registry: &Registry,
-    warnings: &mut Vec<String>,
+    allowance: Allowance,
 ) -> loris_stack::Options {
     let mut options = crate::stack_options(clock.clone(), registry);
-    let allowance = Allowance::of_this_process();
-    let (cache_bytes, warning) = allowance.cache_bytes(mount.cache_bytes);
-    warnings.extend(warning);
+    let cache_bytes = allowance.cache_bytes(mount.cache_bytes);
     // An eighth is for the pages of the indexes, which serve `stat` and lookups.
     options.index_cache_bytes = allowance.scale(options.index_cache_bytes) + cache_bytes / 8;
     options.cache_bytes = cache_bytes - cache_bytes / 8;
     options.node_cache_bytes = allowance.scale(options.node_cache_bytes);
+    options.changed_bytes_max = allowance.scale(options.changed_bytes_max);
+    options.stash_bytes = allowance.scale(options.stash_bytes);
     options.degraded = mount.degraded;
     options.read_only = mount.read_only();
     options.move_bytes_per_s = mount.move_bytes_per_s;
@@ -118,21 +125,23 @@ fn stack_options(
 struct Parts {
     stack: Stack,
     clock: Arc<SystemClock>,
+    allowance: Allowance,
     connection: Connection,
     metrics: Option<TcpListener>,
     signals: Signals,
 }
 
 fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> {
-    let Parts { stack, clock, connection, metrics, mut signals } = parts;
+    let Parts { stack, clock, allowance, connection, metrics, mut signals } = parts;
     let (number, _) = mounts::identify(mounts::handle(point)?)?;
     let pool = stack.pool().id();
     let listener = Address { pool, mount: number, nonce: crate::random() }.listen()?;
     let mut fuse_options = options.fuse;
+    fuse_options.threads = options.threads.unwrap_or(allowance.threads(fuse_options.threads));
     fuse_options.device_number = Some(rustix::fs::makedev(number.major, number.minor));
     let session = fuse::Server::new(stack.naming().clone(), connection.device.try_clone()?, &fuse_options)
         .context("the kernel refused the FUSE session")?;
-    kernel::tune(number, connection.is_block_mount);
+    kernel::tune(number, connection.is_block_mount, allowance);
     let hears_sync = connection.is_block_mount && session.kernel_forwards_sync();
 
     let warnings = super::health::concerns(&stack.pool().status(), options.read_only());
@@ -176,7 +185,6 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         let is_own = daemon.leaving.load(Ordering::SeqCst);
         let _ = ended.send(Event::Ended(outcome.map(|unmounting| (!is_own).then_some(unmounting))));
     })?;
-    tracing::info!("mounted pool {pool} at {}", shown(point));
     Ok(Running { daemon, events, warnings: warnings.into_iter().map(|(_, concern)| concern).collect() })
 }
 

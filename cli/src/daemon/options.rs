@@ -31,7 +31,7 @@ Mount options:
   move_rate=SIZE       the most that policies move in a second (no limit)
   quiet=HH:MM-HH:MM    local hours in which policies move nothing; repeats
   metrics[=[IP:]PORT]  serve Prometheus metrics at /metrics (127.0.0.1:9567)
-  threads=N            threads that serve the kernel (24)
+  threads=N            threads that serve the kernel (24, fewer if memory is short)
   check_opens          in a snapshot, refuse the open, not just the write
   log=FILE             append the log to FILE (else syslog, or stderr)
   log_level=LEVEL      off, error, warn, info, debug or trace (info)
@@ -69,6 +69,7 @@ pub(crate) struct MountOptions {
     pub(crate) move_bytes_per_s: Option<u64>,
     pub(crate) quiet: Vec<QuietHours>,
     pub(crate) metrics: Option<SocketAddr>,
+    pub(crate) threads: Option<usize>,
     pub(crate) fuse: fuse::Options,
     pub(crate) log_file: Option<PathBuf>,
     pub(crate) log_level: LevelFilter,
@@ -90,6 +91,7 @@ impl MountOptions {
             move_bytes_per_s: None,
             quiet: Vec::new(),
             metrics: None,
+            threads: None,
             fuse: fuse::Options::default(),
             log_file: None,
             log_level: LevelFilter::INFO,
@@ -138,8 +140,8 @@ impl MountOptions {
             ("metrics", address) => self.metrics = Some(metrics_address(address)?),
             ("threads", Some(count)) => {
                 let count = count.parse().ok().filter(|count| (2..=THREADS_MAX).contains(count));
-                self.fuse.threads =
-                    count.with_context(|| format!("write a number from 2 to {THREADS_MAX}"))?;
+                self.threads =
+                    Some(count.with_context(|| format!("write a number from 2 to {THREADS_MAX}"))?);
             }
             ("log", Some(file)) => self.log_file = Some(std::path::absolute(file)?),
             ("log_level", Some(level)) => {

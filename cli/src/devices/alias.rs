@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FlockOperation, Mode, OFlags};
+use rustix::fs::{Advice, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Flock, FlockType};
 
@@ -181,6 +181,17 @@ pub(super) fn block_aliases(path: &Path) -> Vec<BlockDevice> {
 pub(super) fn busy_alias(path: &Path) -> Option<PathBuf> {
     let block_device = block_aliases(path).into_iter().find(BlockDevice::is_in_use);
     block_device.map(|device| device.path()).or_else(|| image_below(path).filter(|image| is_locked(image)))
+}
+
+/// A loop device reads the block device below it through the kernel's cache, which does not see
+/// what is written under other names. This has the kernel forget what it cached there.
+pub(super) fn drop_caches_below(path: &Path) {
+    for layer in Storage::at(path).iter().flat_map(Storage::layers).skip(1) {
+        if let Storage::Block(device) = layer.base {
+            let _ =
+                File::open(device.path()).map(|file| rustix::fs::fadvise(file, 0, None, Advice::DontNeed));
+        }
+    }
 }
 
 /// The image file at the bottom of a block device.

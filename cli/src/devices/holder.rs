@@ -61,7 +61,10 @@ fn try_open(path: &Path, access: Access) -> Result<FileDevice, OpenError> {
     let name = match alias::busy_alias(path) {
         Some(alias) => format!("{}, which is also {},", shown(path), shown(alias)),
         None if alias::has_record_locks(path) => shown(path),
-        None => return Ok(device),
+        None => {
+            alias::drop_caches_below(path);
+            return Ok(device);
+        }
     };
     Err(OpenError::InUse { device: name })
 }

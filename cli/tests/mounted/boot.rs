@@ -17,7 +17,7 @@ fn as_the_mount_helper_it_takes_the_usual_options() {
 
     let listed = pool.sh("grep -F \" $PWD \" /proc/self/mounts");
     assert!(listed.starts_with(pool.beside("hdd.img").to_str().unwrap()), "{listed}");
-    for word in [" fuse.loris ro,", "noatime", "nosuid", "nodev", "noexec"] {
+    for word in [".loris ro,", "noatime", "nosuid", "nodev", "noexec"] {
         assert!(listed.contains(word), "{listed}");
     }
     pool.sh("cat script; ./script && exit 1; touch new && exit 1; true");

@@ -2,9 +2,10 @@
 
 use std::io::{Read, Write};
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixStream};
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::process::Stdio;
 
-use crate::fixture::{LORIS, Pool, eventually, has, is_root, skip, succeed};
+use crate::fixture::{LORIS, NOBODY, Pool, Process, eventually, has, is_root, skip, succeed};
 
 fn address(pool: &Pool) -> SocketAddr {
     let prefix = format!("loris/{}/", pool.json("status .")["pool"].as_str().unwrap());
@@ -82,4 +83,28 @@ fn a_command_reaches_a_daemon_whose_process_it_cannot_see() {
     assert!(contained("status mnt").contains("healthy"));
     contained("umount mnt");
     assert!(!pool.is_mounted());
+}
+
+#[test]
+fn another_user_who_poses_as_the_daemon_is_not_waited_for() {
+    let Some(pool) = Pool::mounted("").filter(|_| is_root()) else { return };
+    let name = String::from_utf8(address(&pool).as_abstract_name().unwrap().to_vec()).unwrap();
+    let name =
+        SocketAddr::from_abstract_name(format!("{}/0", name.rsplit_once('/').unwrap().0) + &"0".repeat(15));
+    // The kernel notes the user of the thread that listens, and this call changes one thread's alone.
+    let listener = std::thread::spawn(|| {
+        rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(NOBODY)).unwrap();
+        UnixListener::bind_addr(&name.unwrap()).unwrap()
+    });
+    let listener = listener.join().unwrap();
+    // Believed, this would have a command wait for the devices for ten minutes.
+    std::thread::spawn(move || {
+        let hello = br#"{"version":2,"closing":true}"#;
+        for mut stream in listener.incoming().flatten() {
+            let _ = stream.write_all(&[&(hello.len() as u32).to_le_bytes()[..], hello].concat());
+        }
+    });
+    let mut check = Process(pool.outside("check ssd.img").stderr(Stdio::null()).spawn().unwrap());
+    assert!(!check.wait().success());
+    pool.unmount_and_check();
 }

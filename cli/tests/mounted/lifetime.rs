@@ -7,6 +7,7 @@ use std::process::Stdio;
 use rustix::process::Signal;
 
 use crate::disks::Batch;
+use crate::fixture::mapping::Mapping;
 use crate::fixture::{LORIS, MIB, Pool, Process, eventually, is_root, refuse, succeed};
 
 #[test]
@@ -29,7 +30,6 @@ fn up_makes_a_pool_once_and_ctrl_c_unmounts_it() {
 fn sigterm_keeps_what_was_written_to_a_file_that_is_still_open() {
     let Some(pool) = Pool::formatted("") else { return };
     let mut daemon = pool.mount_in_foreground("");
-    // In this process, the children of other tests would flush the file by closing their copies.
     let mut writer = pool.command("tee", "mnt/open");
     let mut writer = Process(writer.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
     eventually("it is open", || pool.path("open").exists());
@@ -168,24 +168,14 @@ fn a_mount_that_cannot_start_says_why() {
 }
 
 #[test]
-fn sigterm_keeps_open_files_of_a_detached_mount_or_says_that_it_cannot() {
-    for has_path in [true, false] {
-        let Some(pool) = Pool::formatted("").filter(|_| is_root()) else { return };
-        let mut daemon = pool.mount_in_foreground("");
-        pool.sh("mkdir ../bound; mount --bind . ../bound");
-        let mut writer = pool.command("tee", "bound/open");
-        let mut writer = Process(writer.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
-        writer.0.stdin.as_mut().unwrap().write_all(&[7; 300_000]).unwrap();
-        eventually("it is written", || {
-            pool.path("open").metadata().is_ok_and(|found| found.len() == 300_000)
-        });
-        succeed(&mut pool.command("umount", if has_path { "--lazy bound" } else { "--lazy bound mnt" }));
-        daemon.signal(Signal::TERM);
-        assert_eq!(daemon.wait().success(), has_path);
-        assert_eq!(pool.log().contains("may be lost"), !has_path);
-        if has_path {
-            pool.mount("");
-            assert!(fs::read(pool.path("open")).unwrap() == [7; 300_000]);
-        }
-    }
+fn sigterm_keeps_the_stores_into_a_mount_to_which_no_path_leads() {
+    let Some(pool) = Pool::formatted("").filter(|_| is_root()) else { return };
+    let mut daemon = pool.mount_in_foreground("");
+    let mut mapping = Mapping::of_new(&pool.path("mapped"), 300_000);
+    mapping.store(0, &[7; 300_000]);
+    succeed(&mut pool.command("umount", "--lazy mnt"));
+    daemon.signal(Signal::TERM);
+    assert!(daemon.wait().success());
+    pool.mount("");
+    assert!(fs::read(pool.path("mapped")).unwrap() == [7; 300_000]);
 }

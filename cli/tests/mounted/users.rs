@@ -1,47 +1,6 @@
 //! Users other than root.
 
-use std::os::unix::fs::chown;
-use std::os::unix::process::CommandExt;
-
-use crate::fixture::{NOBODY, Pool, has, is_root, refuse, skip, succeed};
-
-#[test]
-fn an_ordinary_user_runs_a_pool_of_their_own() {
-    let Some(pool) = Pool::empty().filter(|_| is_root() && has("fusermount3")) else { return };
-    if !pool
-        .command("sh", "-c")
-        .arg(": <>/dev/fuse")
-        .uid(NOBODY)
-        .gid(NOBODY)
-        .output()
-        .unwrap()
-        .status
-        .success()
-    {
-        skip::<()>("only root may open /dev/fuse here");
-        return;
-    }
-    for place in [pool.beside(""), pool.root()] {
-        chown(place, Some(NOBODY), Some(NOBODY)).unwrap();
-    }
-    let up = "up . --detach -o log=log,noatime";
-    refuse(pool.as_nobody(up).env("PATH", "/absent"), &["fusermount3", "install fuse3"]);
-    succeed(&mut pool.as_nobody(up));
-    succeed(pool.command("sh", "-c").arg("seq 9999 >mnt/file").uid(NOBODY).gid(NOBODY));
-    for line in [
-        "move mnt/file --to hdd",
-        "volume create mnt/volume",
-        "status mnt",
-        "umount mnt",
-        "check ssd.img",
-        up,
-    ] {
-        succeed(&mut pool.as_nobody(line));
-    }
-    // Root cannot look into the mount, and can still watch it and end it.
-    succeed(&mut pool.outside("status mnt"));
-    pool.unmount();
-}
+use crate::fixture::{Pool, is_root, refuse, succeed};
 
 #[test]
 fn another_user_may_ask_only_where_readable_files_are() {

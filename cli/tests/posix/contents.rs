@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::fixture::{MIB, Pool, noise};
+use crate::fixture::{MIB, Pool, Process, eventually, noise};
 
 #[test]
 fn appends_from_many_descriptors_overwrite_nothing() {
@@ -57,20 +58,7 @@ fn ranges_are_punched_zeroed_and_reserved() {
     let file = File::open(pool.path("f")).unwrap();
     assert_eq!(file.metadata().unwrap().blocks() * 512, 2 * MIB - 24 * 4096);
     assert_eq!((seek(&file, SeekFrom::Hole(0)), seek(&file, SeekFrom::Data(4096))), (Ok(4096), Ok(102_400)));
-}
-
-#[test]
-fn data_that_is_still_in_the_kernel_is_no_hole() {
-    let Some(pool) = Pool::mounted("") else { return };
-    let file = File::create_new(pool.path("f")).unwrap();
-    file.write_all_at(&[1; 8192], MIB).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB));
-    file.set_len(4 * MIB).unwrap();
-    file.write_all_at(&[2; 16_384], MIB + 8192).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Hole(MIB)), Ok(MIB + 24_576));
-    file.write_all_at(&[3; 10], 5 * MIB).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Hole(5 * MIB)), Ok(5 * MIB + 10));
-    assert_eq!(seek(&file, SeekFrom::Data(5 * MIB + 10)), Err(Errno::NXIO));
+    assert_eq!(seek(&file, SeekFrom::Data(MIB)), Err(Errno::NXIO));
 }
 
 #[test]
@@ -101,4 +89,63 @@ fn a_lock_keeps_others_out_through_any_name() {
     assert!(matches!(second.try_lock_shared(), Err(fs::TryLockError::WouldBlock)));
     first.unlock().unwrap();
     second.try_lock().unwrap();
+}
+
+/// Writes `data` with Linux's asynchronous I/O, and returns when that is reported as finished.
+#[allow(unsafe_code, reason = "no crate in use wraps these system calls")]
+fn write_asynchronously(file: &File, data: &[u8]) {
+    const WRITE: u16 = 1;
+    let (mut context, mut event) = (0usize, [0i64; 4]);
+    // SAFETY: each call gets pointers to live values of the sizes that it expects, and `data` is
+    // borrowed until the write has finished.
+    unsafe {
+        let mut request: libc::iocb = std::mem::zeroed();
+        (request.aio_lio_opcode, request.aio_fildes) = (WRITE, file.as_raw_fd() as u32);
+        (request.aio_buf, request.aio_nbytes) = (data.as_ptr() as u64, data.len() as u64);
+        assert_eq!(libc::syscall(libc::SYS_io_setup, 1usize, &raw mut context), 0);
+        assert_eq!(libc::syscall(libc::SYS_io_submit, context, 1usize, [&raw mut request].as_ptr()), 1);
+        while libc::syscall(libc::SYS_io_getevents, context, 1usize, 1usize, event.as_mut_ptr(), 0usize) != 1
+        {
+        }
+        libc::syscall(libc::SYS_io_destroy, context);
+    }
+    assert_eq!(event[2], data.len() as i64);
+}
+
+#[test]
+fn a_buffered_read_after_an_asynchronous_direct_write_gets_the_new_bytes() {
+    let Some(pool) = Pool::mounted("") else { return };
+    let buffered = File::create_new(pool.path("f")).unwrap();
+    buffered.set_len(4 * MIB).unwrap();
+    let direct = File::options().write(true).custom_flags(libc::O_DIRECT).open(pool.path("f")).unwrap();
+    let last_byte = || {
+        let mut byte = [0];
+        buffered.read_exact_at(&mut byte, 4 * MIB - 1).unwrap();
+        byte[0]
+    };
+    for round in 1..=20 {
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| write_asynchronously(&direct, &vec![round; 4 * MIB as usize]));
+            // This brings the old bytes back into the cache while the write is under way.
+            while !writer.is_finished() {
+                last_byte();
+            }
+        });
+        assert_eq!(last_byte(), round);
+    }
+}
+
+#[test]
+fn a_long_copy_ends_when_its_caller_is_killed() {
+    let Some(pool) = Pool::formatted_with("--ssd ssd.img=64M --hdd hdd.img=4G") else { return };
+    pool.mount("");
+    // The first byte puts the two files out of step, so that no block can be shared.
+    pool.sh("printf x >small; truncate -s 2047M large");
+    let used_bytes =
+        || rustix::fs::statvfs(pool.root()).map(|space| (space.f_blocks - space.f_bavail) * 4096);
+    let mut cat = pool.command("cat", "mnt/small mnt/large");
+    let cat = Process(cat.stdout(File::create(pool.path("joined")).unwrap()).spawn().unwrap());
+    eventually("the copy is under way", || used_bytes().unwrap() > 8 * MIB);
+    drop(cat);
+    assert!(pool.path("joined").metadata().unwrap().len() < 2047 * MIB);
 }

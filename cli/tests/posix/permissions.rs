@@ -65,3 +65,36 @@ fn a_chown_of_nothing_clears_setuid_only_for_the_owner() {
     );
     assert_eq!(pool.sh(&format!("{start} {script}")), "refused\nrefused\n6777\n6777\n6777\n777\n");
 }
+
+#[test]
+fn setgid_without_execution_goes_only_with_a_change_from_outside_the_group() {
+    let Some((pool, start)) = shared() else { return };
+    for change in ["echo x >>f", "truncate -s 9 f", "fallocate -l 9000 f", "cat plain 1<>f"] {
+        let script = format!(
+            "echo y >plain; for group in 77 78; do
+                 echo x >f; chgrp $group f; chmod 2666 f; nobody sh -c '{change}'; stat -c %a f
+             done"
+        );
+        assert_eq!(pool.sh(&format!("{start} {script}")), "2666\n666\n", "{change}");
+    }
+}
+
+#[test]
+fn roots_write_takes_capabilities_and_leaves_the_set_id_bits() {
+    let Some((pool, _)) = has("setfattr").then(shared).flatten() else { return };
+    for change in ["echo x >>f", "truncate -s 9 f", "fallocate -l 9000 f"] {
+        let script = format!(
+            "echo x >f; chmod 6755 f; setfattr -n security.capability -v 0x0100000200200000{} f
+             {change}; stat -c %a f; getfattr -m - f; chown : f; stat -c %a f",
+            "0".repeat(24)
+        );
+        assert_eq!(pool.sh(&script), "6755\n755\n", "{change}");
+    }
+}
+
+#[test]
+fn a_descriptor_still_writes_after_the_file_has_become_set_id_and_closed_to_others() {
+    let Some((pool, start)) = shared() else { return };
+    let script = "exec 5>f; chmod 6755 f; nobody sh -c 'echo x >&5'; stat -c '%a %s' f";
+    assert_eq!(pool.sh(&format!("{start} {script}")), "755 2\n");
+}

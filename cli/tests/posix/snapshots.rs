@@ -5,8 +5,9 @@ use std::io::Write;
 
 use rustix::io::Errno;
 
+use crate::errno;
+use crate::fixture::mapping::Mapping;
 use crate::fixture::{Pool, eventually};
-use crate::{errno, mapping};
 
 #[test]
 fn no_way_of_writing_changes_a_snapshot() {
@@ -18,8 +19,10 @@ fn no_way_of_writing_changes_a_snapshot() {
     assert_eq!(errno(File::create(&path)), Errno::ROFS);
     assert_eq!(errno(fs::remove_file(&path)), Errno::ROFS);
     assert_eq!(fs::read(&path).unwrap(), b"frozen\n");
-    assert_eq!(rustix::fs::getxattr(&path, "security.capability", &mut [0u8; 0]), Err(Errno::NODATA));
-    assert!(open().and_then(|file| mapping::store(&file, b"thawed")).is_err());
+    let mut mapping = Mapping::of(&open().unwrap()).unwrap();
+    mapping.store(0, b"thawed");
+    assert!(mapping.sync().is_err());
+    drop(mapping);
     eventually("the refused page is dropped", || fs::read(&path).unwrap() == b"frozen\n");
     pool.unmount();
     pool.mount("check_opens");

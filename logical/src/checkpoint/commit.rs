@@ -15,8 +15,6 @@ use crate::Pool;
 use crate::members::{Member, Members};
 use crate::metadata::BACKLOG_BYTES_MAX;
 
-/// Changes that are held in memory until a checkpoint: past this, one is due.
-const CHANGED_BYTES_MAX: u64 = 32 << 20;
 /// With less than this left, a device may not get through another delete before a checkpoint.
 const RESERVE_BYTES_MIN: u64 = 256 << 10;
 const NAME_BYTES_MAX: usize = 400;
@@ -160,9 +158,12 @@ impl Pool {
                 space.free_bytes + space.reserve_bytes < RESERVE_BYTES_MIN && module.changed_bytes() > 0;
             soon |= space.pending_bytes > (3 * space.open_bytes()).max(256 << 10);
         }
-        if exhausted || changed_bytes > 2 * CHANGED_BYTES_MAX || self.anchor_is_tight(&members) {
+        if exhausted
+            || changed_bytes > self.options.changed_bytes_max.saturating_mul(2)
+            || self.anchor_is_tight(&members)
+        {
             Urgency::Now
-        } else if soon || changed_bytes > CHANGED_BYTES_MAX {
+        } else if soon || changed_bytes > self.options.changed_bytes_max {
             Urgency::Soon
         } else if changed_bytes > 0 || self.flags.changed.load(SeqCst) {
             Urgency::Changed

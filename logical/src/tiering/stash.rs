@@ -10,7 +10,6 @@ use std::sync::Arc;
 use loris_interface::{BLOCK_BYTES, FileId};
 use parking_lot::Mutex;
 
-const STASH_BYTES_MAX: usize = 16 << 20;
 const READ_BYTES_MAX: usize = 2 << 20;
 
 /// A file, and the first block.
@@ -28,7 +27,8 @@ struct Reads {
 pub(crate) struct Stash(Mutex<Reads>);
 
 impl Stash {
-    pub(super) fn keep(&self, file: FileId, first: u64, bytes: &[u8]) {
+    /// Keeps a read, and forgets the oldest until all fit in `capacity_bytes`.
+    pub(super) fn keep(&self, file: FileId, first: u64, bytes: &[u8], capacity_bytes: u64) {
         if bytes.len() > READ_BYTES_MAX {
             return;
         }
@@ -37,7 +37,7 @@ impl Stash {
         reads.bytes += bytes.len();
         reads.oldest_first.push_back((key, bytes.len()));
         reads.by_key.insert(key, bytes);
-        while reads.bytes > STASH_BYTES_MAX
+        while reads.bytes as u64 > capacity_bytes
             && let Some((oldest, length)) = reads.oldest_first.pop_front()
         {
             reads.bytes -= length;

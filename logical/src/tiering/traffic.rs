@@ -143,7 +143,7 @@ impl Pool {
         let Some(policy) = self.governor(file, record) else { return };
         if !bytes.is_empty() && served != TierSet::from(Tier::FASTEST) {
             let start = if access.fetched.is_empty() { access.range.start } else { access.fetched.start };
-            self.tiering.stash.keep(file.id, start / BLOCK_BYTES, bytes);
+            self.tiering.stash.keep(file.id, start / BLOCK_BYTES, bytes, self.options.stash_bytes);
         }
         if self.consult(policy, |policy, view, proposals| policy.observe(&access, view, proposals)) {
             self.options.clock.ring();

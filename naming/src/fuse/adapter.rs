@@ -13,8 +13,8 @@ use rustix::io::Errno;
 use super::Options;
 use super::channel::{Channel, Refusal, RequestId};
 use super::lanes::Lanes;
-use super::page_cache::Invalidation;
-use super::transfer::Transfer;
+use super::page_cache::{Invalidation, RefusedWrite};
+use super::transfer::{ReadBuffers, Transfer};
 use crate::{Inode, Naming, NamingError, Result};
 
 /// How long after a removal the kernel may take to forget the file.
@@ -31,7 +31,9 @@ pub(super) struct Adapter {
     pub(super) options: Options,
     features: u64,
     pub(super) transfers: Lanes<Transfer<'static>>,
+    pub(super) read_buffers: ReadBuffers,
     pub(super) invalidations: Lanes<Invalidation>,
+    pub(super) refused_writes: Mutex<Vec<RefusedWrite>>,
     /// When a file last lost a name.
     removed_at: Mutex<Option<Duration>>,
     /// How many threads are giving up holds, and so may be freeing files.
@@ -61,8 +63,10 @@ impl Adapter {
             options,
             features,
             transfers: Lanes::new(options.threads * 3 / 4),
+            read_buffers: ReadBuffers::default(),
             // These wait for other requests, so they must never take all threads.
             invalidations: Lanes::new(options.threads.div_ceil(4)),
+            refused_writes: Mutex::default(),
             removed_at: Mutex::default(),
             forgetting: AtomicUsize::new(0),
             interrupted: Mutex::default(),

@@ -73,8 +73,7 @@ impl<'a> Request<'a> {
 
 /// What came of asking for a request.
 pub(super) enum Received {
-    /// One of this many bytes.
-    Request(usize),
+    Request,
     Nothing,
     /// The kernel has let go of the connection.
     Ended,
@@ -94,11 +93,13 @@ impl Channel {
         Ok(Self { device, stopped: eventfd(0, EventfdFlags::CLOEXEC)? })
     }
 
-    /// Takes the next request, if one is there.
-    pub(super) fn try_receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
-        match rustix::io::read(&self.device, buffer) {
+    /// Puts the next request in `buffer`, if one is there. What it does not fill of the buffer's
+    /// capacity stays untouched, and so takes no memory.
+    pub(super) fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<Received> {
+        buffer.clear();
+        match rustix::io::read(&self.device, rustix::buffer::spare_capacity(buffer)) {
             Ok(0) | Err(Errno::NODEV | Errno::CONNABORTED) => Ok(Received::Ended),
-            Ok(length) => Ok(Received::Request(length)),
+            Ok(_) => Ok(Received::Request),
             // The last is for a request that was withdrawn while it was being read.
             Err(Errno::AGAIN | Errno::INTR | Errno::NOENT) => Ok(Received::Nothing),
             Err(error) => Err(error.into()),

@@ -5,7 +5,8 @@
 //! | a store into a mapping  | `st_blocks` is 0            | a `stat` first fetches the file's pages     |
 //! |                         | data is taken for a hole    | a seek first fetches the pages of the holes |
 //! |                         | `sync` leaves it out        | a sync first fetches those of mapped files  |
-//! | a refused write's bytes | mappings go on showing them | their pages are dropped                     |
+//! |                         | it undoes a later `utimes`  | `utimes` first fetches the file's pages     |
+//! | a refused write's bytes | they spoil a mapping's page | the page is dropped, and `msync` fails      |
 //! | a read of cached pages  | the access time stays       | when that is due, the first page is dropped |
 //!
 //! The first and the last work through the attributes, which then expire at once. So the kernel asks
@@ -19,7 +20,7 @@ use loris_interface::BLOCK_BYTES;
 use rustix::fs::OFlags;
 
 use super::adapter::Adapter;
-use super::channel::RequestId;
+use super::channel::{Refusal, RequestId};
 use super::convert::{Described, FOREVER_S};
 use super::lanes::Lane;
 use super::mappings;
@@ -27,7 +28,7 @@ use super::requests::Answer;
 use crate::access_time::DAY_S;
 use crate::holds::mark;
 use crate::record::Record;
-use crate::{Attributes, Inode, NamingError, Result};
+use crate::{Attributes, Changes, Inode, Result};
 
 /// The kernel may have pages of this regular file, and so a mapping may have changed them.
 pub(super) const PAGES: u64 = mark(0);
@@ -45,10 +46,21 @@ pub(super) enum Stat {
     Extended,
 }
 
+/// A write that was refused, until its pages have been dropped. The kernel copied its bytes into them
+/// before it asked, and reads them afresh afterwards. Either destroys what a mapping had stored there,
+/// so to write such a page back would be to report as safe what is gone.
+pub(super) struct RefusedWrite {
+    inode: Inode,
+    pages: Range<u64>,
+    refusal: Refusal,
+}
+
 /// Work that has the kernel drop pages, and so may wait for the requests on them.
 pub(super) enum Invalidation {
-    /// The bytes of a write that was refused.
+    /// The pages of a [`RefusedWrite`].
     Refused(Range<u64>),
+    /// A new modification time, which earlier stores must not replace when they arrive.
+    SetTime(RequestId, Box<Changes>),
     /// Attributes that the cached pages make doubtful.
     Stat(RequestId, Stat),
     SeekData(RequestId, u64),
@@ -110,12 +122,33 @@ impl Adapter {
         }
     }
 
-    /// The program hears of it from `msync`, `fsync` or `close`, but many never ask.
-    pub(super) fn report_lost_stores(&self, inode: Inode, error: &NamingError) {
-        if self.naming.holds.mark(inode, REPORTED) & REPORTED == 0 {
-            let path = self.naming.path_of(inode).ok().flatten().unwrap_or_default();
-            tracing::warn!(%inode, ?path, %error, "data that was stored through a mapping is lost");
-        }
+    /// Call before refusing a write, and carry out the result afterwards.
+    pub(super) fn note_refusal(&self, inode: Inode, range: Range<u64>, refusal: Refusal) -> Invalidation {
+        let page_bytes = rustix::param::page_size() as u64;
+        let pages =
+            range.start / page_bytes * page_bytes..range.end.div_ceil(page_bytes).saturating_mul(page_bytes);
+        self.refused_writes.lock().push(RefusedWrite { inode, pages: pages.clone(), refusal });
+        Invalidation::Refused(pages)
+    }
+
+    /// Runs `store` for pages that a mapping has changed, unless a refused write has spoilt them. The
+    /// program hears of a failure from `msync`, `fsync` or `close`, but many never ask.
+    pub(super) fn store_mapped_pages(
+        &self,
+        inode: Inode,
+        range: Range<u64>,
+        store: impl FnOnce() -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let overlaps = |write: &&RefusedWrite| {
+            write.inode == inode && write.pages.start < range.end && range.start < write.pages.end
+        };
+        let spoilt = self.refused_writes.lock().iter().find(overlaps).map(|write| write.refusal);
+        spoilt.map_or_else(store, Err).inspect_err(|Refusal(error)| {
+            if self.naming.holds.mark(inode, REPORTED) & REPORTED == 0 {
+                let path = self.naming.path_of(inode).ok().flatten().unwrap_or_default();
+                tracing::warn!(%inode, ?path, %error, "data that was stored through a mapping is lost");
+            }
+        })
     }
 
     /// The files that a mapping may have changed.
@@ -137,7 +170,20 @@ impl Adapter {
 
     fn carry_out_invalidation(&self, inode: Inode, work: Invalidation) {
         match work {
-            Invalidation::Refused(range) => self.drop_pages(inode, range),
+            Invalidation::Refused(pages) => {
+                self.drop_pages(inode, pages.clone());
+                let mut writes = self.refused_writes.lock();
+                if let Some(own) =
+                    writes.iter().position(|write| write.inode == inode && write.pages == pages)
+                {
+                    writes.swap_remove(own);
+                }
+            }
+            Invalidation::SetTime(request, changes) => self.respond(request, || {
+                self.naming.holds.unmark(inode, PAGES | HOLE_PAGES | FIRST_PAGE);
+                self.drop_pages(inode, 0..u64::MAX);
+                Ok(self.change_attributes(inode, &changes)?)
+            }),
             Invalidation::Stat(request, stat) => self.respond(request, || {
                 let holds = &self.naming.holds;
                 let all = may_hide_data(&self.naming.attributes(inode)?, holds.marks(inode));

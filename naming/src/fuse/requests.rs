@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use smallvec::SmallVec;
 use zerocopy::{Immutable, IntoBytes};
 
-use super::abi::{self, feature, opcode::*};
+use super::abi::{self, feature, opcode::*, valid};
 use super::abi::{CopyIn, CountOut, EntryOut, FallocateIn, ForgetOne, LseekIn, MkdirIn, MknodIn, OpenOut};
 use super::abi::{Rename2In, SetattrIn, TmpfileIn, XattrIn};
 use super::adapter::{Adapter, guarded};
@@ -15,7 +15,7 @@ use super::page_cache::{self, Invalidation, Stat};
 use super::process::Process;
 use super::scheduler::Work;
 use super::{Synchronous, convert, listing, set_id, transfer};
-use crate::{Allocation, Atime, Attributes, Inode, NamingError, Result};
+use crate::{Allocation, Atime, Attributes, Changes, Inode, NamingError, Result};
 
 const SEEK_DATA: u32 = 3;
 const SEEK_HOLE: u32 = 4;
@@ -51,6 +51,7 @@ pub(super) fn work(request: &Request<'_>) -> Work {
 
 impl Adapter {
     pub(super) fn serve(&self, mut request: Request<'_>) {
+        tracing::trace!(opcode = request.header.opcode, inode = %request.inode(), "a FUSE request");
         self.respond(request.id(), || self.dispatch(&mut request));
     }
 
@@ -204,9 +205,19 @@ impl Adapter {
 
     fn set_attributes(&self, request: &mut Request<'_>) -> Result<Answer, Refusal> {
         let (naming, inode) = (&*self.naming, request.inode());
-        let asked = convert::changes(&request.take::<SetattrIn>()?, naming.clock.wall());
-        let changes = set_id::complete(naming, inode, Process::of(&request.header), asked)?;
-        let attributes = naming.set_attributes(inode, &changes)?;
+        let asked: SetattrIn = request.take()?;
+        let changes = convert::changes(&asked, naming.clock.wall());
+        let changes = set_id::complete(naming, inode, Process::of(&request.header), changes)?;
+        // While it changes the size, the kernel sends no pages.
+        let dates_file = asked.valid & (valid::MTIME | valid::MTIME_NOW | valid::SIZE) == valid::MTIME;
+        if dates_file && naming.holds.marks(inode) & page_cache::PAGES != 0 {
+            return Ok(self.invalidate(inode, Invalidation::SetTime(request.id(), changes.into())));
+        }
+        Ok(self.change_attributes(inode, &changes)?)
+    }
+
+    pub(super) fn change_attributes(&self, inode: Inode, changes: &Changes) -> Result<Answer> {
+        let attributes = self.naming.set_attributes(inode, changes)?;
         self.sync_if(Synchronous::Everything, inode)?;
         Ok(Answer::with(&self.describe(attributes).attr_out()))
     }
@@ -280,6 +291,8 @@ impl Adapter {
         let (source, target) = ((source, asked.from), (Inode(asked.target), asked.to));
         let (length, goes_on) = (asked.length.min(COPY_BYTES_MAX), || !self.is_interrupted(request));
         let copied = self.patiently(|| self.naming.copy_range_while(source, target, length, goes_on))?;
+        // The kernel does not count this as a read, which changes the access time.
+        self.forget_attributes(source.0);
         self.sync_if(Synchronous::Everything, target.0)?;
         Ok(Answer::count(copied as usize))
     }

@@ -180,8 +180,8 @@ mod tests {
         std::thread::scope(|scope| {
             for _ in 0..threads {
                 scope.spawn(|| {
-                    let (mut byte, mut listener) = ([0], scheduler.listen());
-                    while receive(&channel, &mut byte, || listener.stays_awake()).unwrap().is_some() {
+                    let (mut byte, mut listener) = (Vec::with_capacity(1), scheduler.listen());
+                    while receive(&channel, &mut byte, || listener.stays_awake()).unwrap() {
                         listener = scheduler.serve(listener, work, || {
                             begun.send(byte[0]).unwrap();
                             request(byte[0]);

@@ -42,9 +42,11 @@ pub(super) struct Agreed {
 
 /// Answers the first request.
 pub(super) fn handshake(channel: &Channel, atime: Atime) -> io::Result<Agreed> {
-    let mut buffer = vec![0; REQUEST_BYTES_MAX];
-    let length = receive(channel, &mut buffer, || false)?.ok_or(io::ErrorKind::NotConnected)?;
-    let mut request = Request::parse(&buffer[..length])?;
+    let mut buffer = Vec::with_capacity(REQUEST_BYTES_MAX);
+    if !receive(channel, &mut buffer, || false)? {
+        return Err(io::ErrorKind::NotConnected.into());
+    }
+    let mut request = Request::parse(&buffer)?;
     let is_known =
         |offer: &InitIn| offer.major == abi::MAJOR_VERSION && offer.minor >= abi::MINOR_VERSION_MIN;
     let Some(offer) =
@@ -94,10 +96,10 @@ pub(super) fn run(adapter: &Adapter) -> io::Result<Option<RequestId>> {
 }
 
 fn serve_requests(adapter: &Adapter, scheduler: &Scheduler<'_>) -> io::Result<Option<RequestId>> {
-    let mut buffer = vec![0; REQUEST_BYTES_MAX];
+    let mut buffer = Vec::with_capacity(REQUEST_BYTES_MAX);
     let mut listener = scheduler.listen();
-    while let Some(length) = receive(&adapter.channel, &mut buffer, || listener.stays_awake())? {
-        let request = Request::parse(&buffer[..length])?;
+    while receive(&adapter.channel, &mut buffer, || listener.stays_awake())? {
+        let request = Request::parse(&buffer)?;
         if request.header.opcode == opcode::DESTROY {
             return Ok(Some(request.id()));
         }
@@ -106,18 +108,18 @@ fn serve_requests(adapter: &Adapter, scheduler: &Scheduler<'_>) -> io::Result<Op
     Ok(None)
 }
 
-/// Waits for a request and returns its length, or `None` if there will be no more.
+/// Waits for a request and returns false if there will be no more.
 pub(super) fn receive(
     channel: &Channel,
-    buffer: &mut [u8],
+    buffer: &mut Vec<u8>,
     stays_awake: impl Fn() -> bool,
-) -> io::Result<Option<usize>> {
+) -> io::Result<bool> {
     loop {
         match channel.try_receive(buffer)? {
-            Received::Request(length) => return Ok(Some(length)),
+            Received::Request => return Ok(true),
             Received::Nothing if stays_awake() => std::thread::yield_now(),
             Received::Nothing if channel.wait() => {}
-            Received::Nothing | Received::Ended => return Ok(None),
+            Received::Nothing | Received::Ended => return Ok(false),
         }
     }
 }

@@ -1,9 +1,10 @@
 //! Reads and writes.
 
 use std::borrow::Cow;
-use std::cell::RefCell;
+use std::ops::Range;
 
 use loris_interface::BLOCK_BYTES;
+use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use zerocopy::IntoBytes;
 
@@ -15,7 +16,7 @@ use super::page_cache::{FIRST_PAGE, HOLE_PAGES, Invalidation, PAGES};
 use super::process::Process;
 use super::requests::Answer;
 use super::set_id;
-use crate::{Inode, Result, WRITE_BYTES_MAX, WriteOptions};
+use crate::{Inode, Result, WriteOptions};
 
 /// A request this long is likely to be part of a stream.
 pub(super) const LONG_BYTES: usize = 128 << 10;
@@ -33,6 +34,10 @@ pub(super) struct Transfer<'a> {
 }
 
 impl Transfer<'_> {
+    fn range(&self) -> Range<u64> {
+        self.asked.offset..self.asked.offset.saturating_add(self.asked.bytes.into())
+    }
+
     fn open_flags(&self) -> OFlags {
         OFlags::from_bits_retain(self.asked.open_flags)
     }
@@ -82,18 +87,19 @@ impl Adapter {
 
     /// Serves and answers `transfer`. If it is a write that is refused, returns what that calls for.
     fn carry_out(&self, inode: Inode, transfer: Transfer<'_>) -> Option<(Inode, Invalidation)> {
-        let Transfer { request, asked: TransferIn { offset, bytes, .. }, .. } = transfer;
+        let Transfer { request, asked: TransferIn { bytes, .. }, .. } = transfer;
         let Some(data) = &transfer.data else {
-            with_buffer(bytes as usize, |buffer| {
+            self.read_buffers.lend(bytes as usize, |buffer| {
                 let count = guarded(&self.naming, || Ok(self.read(inode, &transfer, buffer)?));
                 self.channel.reply(request, count.map(|count| &buffer[..count]));
             });
             return None;
         };
-        let outcome = guarded(&self.naming, || Ok(self.write(inode, &transfer, data)?));
+        let outcome = guarded(&self.naming, || self.write(inode, &transfer, data));
+        let refused = outcome.err().map(|refusal| self.note_refusal(inode, transfer.range(), refusal));
         let count = CountOut { bytes, padding: 0 };
         self.channel.reply(request, outcome.map(|()| count.as_bytes()));
-        outcome.is_err().then(|| (inode, Invalidation::Refused(offset..offset.saturating_add(bytes.into()))))
+        refused.map(|invalidation| (inode, invalidation))
     }
 
     fn read(&self, inode: Inode, transfer: &Transfer<'_>, buffer: &mut [u8]) -> Result<usize> {
@@ -102,33 +108,38 @@ impl Adapter {
         Ok(count)
     }
 
-    fn write(&self, inode: Inode, transfer: &Transfer<'_>, data: &[u8]) -> Result<()> {
+    fn write(&self, inode: Inode, transfer: &Transfer<'_>, data: &[u8]) -> Result<(), Refusal> {
         let TransferIn { offset, flags, .. } = transfer.asked;
         let options = match flags & abi::WRITE_KILL_SUIDGID {
             0 => WriteOptions::default(),
             _ => set_id::for_unprivileged_write(&self.naming, inode, transfer.process)?,
         };
         self.naming.holds.mark(inode, transfer.marks());
-        let outcome = self.patiently(|| self.naming.write_with(inode, offset, data, options));
+        let store = || Ok(self.patiently(|| self.naming.write_with(inode, offset, data, options))?);
+        if flags & abi::WRITE_CACHE != 0 {
+            return self.store_mapped_pages(inode, transfer.range(), store);
+        }
+        let outcome = store();
         if options.clear_privileges {
             self.forget_attributes(inode);
-        }
-        if let (Err(error), true) = (&outcome, flags & abi::WRITE_CACHE != 0) {
-            self.report_lost_stores(inode, error);
         }
         outcome
     }
 }
 
-/// Lends this thread's buffer, aligned so that a device can fill it directly.
-fn with_buffer(bytes: usize, borrower: impl FnOnce(&mut [u8])) {
-    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-    BUFFER.with_borrow_mut(|buffer| {
-        let alignment = BLOCK_BYTES as usize;
+/// Buffers for reads. There are as many as have been in use at once, which is far fewer than threads.
+#[derive(Default)]
+pub(super) struct ReadBuffers(Mutex<Vec<Vec<u8>>>);
+
+impl ReadBuffers {
+    /// Lends one, aligned so that a device can fill it directly.
+    fn lend(&self, bytes: usize, borrower: impl FnOnce(&mut [u8])) {
+        let (mut buffer, alignment) = (self.0.lock().pop().unwrap_or_default(), BLOCK_BYTES as usize);
         if buffer.len() < bytes + alignment {
-            *buffer = vec![0; bytes.max(WRITE_BYTES_MAX) + alignment];
+            buffer = vec![0; bytes.next_power_of_two() + alignment];
         }
         let start = buffer.as_ptr().addr().wrapping_neg() % alignment;
         borrower(&mut buffer[start..start + bytes]);
-    });
+        self.0.lock().push(buffer);
+    }
 }

@@ -6,6 +6,7 @@ mod checkpoints;
 mod conformance;
 mod damage;
 mod file_device;
+mod foreign;
 mod full_device;
 mod layout;
 mod log;

@@ -13,7 +13,8 @@ const MEMBERS_MAX: usize = 7;
 
 impl Generator {
     pub(super) fn interruption(&mut self) -> Option<Command> {
-        Some(match self.random.random_range(0..16) {
+        Some(match self.random.random_range(0..20) {
+            16.. => Command::Pause,
             0..5 => Command::Wait(Duration::from_millis(self.pick(&[250, 1000, 2500]))),
             5..8 => Command::Wait(Duration::from_secs(self.pick(&[5, 6, 90]))),
             8..12 => Command::DropCache,
@@ -116,7 +117,10 @@ impl Generator {
         let members = simulation.stack.pool().status().devices;
         let mut out = simulation.unplugged.iter().chain(&simulation.dead);
         if let Some(old) = out.find(|name| members.iter().any(|member| member.name == **name)).cloned() {
-            return match self.random.random_range(0..3) {
+            return match self.random.random_range(0..4) {
+                1 if !simulation.reused.contains_key(&old) => {
+                    self.plan([Command::Reuse(old), Command::Remount])
+                }
                 0 => {
                     let replace = Command::ReplaceDevice { old, size_bytes: self.size() };
                     self.plan([replace, Command::Sweep, Command::Replug])

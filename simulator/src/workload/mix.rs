@@ -95,6 +95,7 @@ impl Mix {
         options.metadata_lag_max = Duration::from_secs(1 << random.random_range(0..10));
         if random.random() {
             (options.index_cache_bytes, options.node_cache_bytes) = (32 << 10, 64 << 10);
+            (options.changed_bytes_max, options.stash_bytes) = (512 << 10, 256 << 10);
         }
     }
 }

@@ -105,3 +105,18 @@ fn a_lagging_mirror_has_everything_older_than_its_window() {
     simulation.run([wait(25)]).unwrap();
     assert_eq!(unreadable_blocks(&open_without(&copy_of(&simulation), &["ssd0"]).unwrap()), 0);
 }
+
+#[test]
+fn a_device_that_was_reused_while_it_was_away_is_never_written() {
+    let mut simulation = with_samples(setup_with("hdd-only", "mirror", 1, 3));
+    let (name, size_bytes) = ("hdd1".to_owned(), 3 * SMALL);
+    simulation
+        .run([Command::Unplug(vec![name.clone()]), Command::Reuse(name.clone()), Command::Replug])
+        .unwrap();
+    let refusal = open_without(&copy_of(&simulation), &[]).err().unwrap().to_string();
+    assert!(refusal.contains("hdd1 was a member of a Loris pool, but now holds an ext2"), "{refusal}");
+    simulation
+        .run([wait(6), Command::ReplaceDevice { old: name, size_bytes }, Command::Sweep, Command::Replug])
+        .unwrap();
+    simulation.finish().unwrap();
+}

@@ -96,3 +96,18 @@ fn a_failed_flush_that_a_mirror_covers_costs_only_the_device() {
         simulation.finish().unwrap();
     }
 }
+
+#[test]
+fn a_pause_makes_changes_durable_and_leaves_the_hdd_alone() {
+    for (policy, redundancy) in [("hdd-only", "single"), (loris_plugins::DEFAULT_POLICY, "mirror")] {
+        let mut simulation = with_samples(setup_with(policy, redundancy, 1, 2));
+        simulation.run([Command::Remount]).unwrap();
+        let hdds = ["hdd0", "hdd1"].map(|name| simulation.rack().device(name).unwrap());
+        let before = hdds.each_ref().map(|hdd| hdd.stats());
+        simulation.cut(Cuts::Everywhere);
+        simulation.run([Operation::create("new"), Operation::write("new", 0, 300_000, 9)]).unwrap();
+        simulation.run([Operation::write("large", 0, 300 << 10, 10)]).unwrap();
+        simulation.run([Command::Pause]).unwrap();
+        assert_eq!(hdds.each_ref().map(|hdd| hdd.stats()), before, "{policy}");
+    }
+}

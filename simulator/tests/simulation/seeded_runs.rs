@@ -48,7 +48,10 @@ fn every_collector_and_chunk_size_matches_the_model() {
     let specs = specs
         .zip(["4K", "64K"].into_iter().cycle())
         .map(|((collector, policy), chunk)| format!("{policy}:collector={},chunk={chunk}", collector.name));
-    let tally = run(specs.zip(100..).map(|(spec, seed)| Plan::new(&spec, Mix::Pressure, seed)));
+    let tally = run(specs
+        .flat_map(|spec| [spec.clone(), spec])
+        .zip(100..)
+        .map(|(spec, seed)| Plan::new(&spec, Mix::Pressure, seed)));
     assert!(tally.moves >= 100, "{tally:?}");
 }
 

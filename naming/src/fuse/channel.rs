@@ -148,6 +148,13 @@ impl Channel {
         self.notify(abi::NOTIFY_INVAL_INODE, InvalidateInode { inode: inode.0, offset, length }.as_bytes())
     }
 
+    /// [`Self::invalidate_pages`], for callers that can only log a failure.
+    pub(super) fn drop_pages(&self, inode: Inode, range: Range<u64>) {
+        if let Err(error) = self.invalidate_pages(inode, range) {
+            tracing::debug!(%inode, %error, "the kernel took no invalidation");
+        }
+    }
+
     /// Has the kernel forget what `name` is in `parent`. This waits for the requests on that directory.
     pub(super) fn invalidate_entry(&self, parent: Inode, name: &[u8]) -> io::Result<()> {
         let head = InvalidateEntry { parent: parent.0, name_bytes: name.len() as u32, flags: 0 };

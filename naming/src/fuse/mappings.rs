@@ -25,9 +25,7 @@ pub(super) fn write_back(channel: &Channel, device_number: Option<u64>, mut cach
         cached.retain(|inode| mapped.contains(inode));
     }
     for inode in cached {
-        if let Err(error) = channel.invalidate_pages(inode, 0..u64::MAX) {
-            tracing::debug!(%inode, %error, "the kernel took no invalidation");
-        }
+        channel.drop_pages(inode, 0..u64::MAX);
     }
 }
 

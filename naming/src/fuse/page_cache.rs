@@ -171,7 +171,7 @@ impl Adapter {
     fn carry_out_invalidation(&self, inode: Inode, work: Invalidation) {
         match work {
             Invalidation::Refused(pages) => {
-                self.drop_pages(inode, pages.clone());
+                self.channel.drop_pages(inode, pages.clone());
                 let mut writes = self.refused_writes.lock();
                 if let Some(own) =
                     writes.iter().position(|write| write.inode == inode && write.pages == pages)
@@ -181,14 +181,14 @@ impl Adapter {
             }
             Invalidation::SetTime(request, changes) => self.respond(request, || {
                 self.naming.holds.unmark(inode, PAGES | HOLE_PAGES | FIRST_PAGE);
-                self.drop_pages(inode, 0..u64::MAX);
+                self.channel.drop_pages(inode, 0..u64::MAX);
                 Ok(self.change_attributes(inode, &changes)?)
             }),
             Invalidation::Stat(request, stat) => self.respond(request, || {
                 let holds = &self.naming.holds;
                 let all = may_hide_data(&self.naming.attributes(inode)?, holds.marks(inode));
                 holds.unmark(inode, if all { FIRST_PAGE | HOLE_PAGES } else { FIRST_PAGE });
-                self.drop_pages(inode, 0..if all { u64::MAX } else { 1 });
+                self.channel.drop_pages(inode, 0..if all { u64::MAX } else { 1 });
                 Ok(stat.answer(&self.describe(self.naming.attributes(inode)?)))
             }),
             Invalidation::SeekData(request, offset) => {
@@ -205,16 +205,10 @@ impl Adapter {
         }
     }
 
-    fn drop_pages(&self, inode: Inode, range: Range<u64>) {
-        if let Err(error) = self.channel.invalidate_pages(inode, range) {
-            tracing::debug!(%inode, %error, "the kernel took no invalidation");
-        }
-    }
-
     /// Has the kernel send what mappings have stored in the holes of `range`.
     fn fetch_hole_pages(&self, inode: Inode, range: Range<u64>) {
         if self.naming.holds.marks(inode) & HOLE_PAGES != 0 {
-            self.drop_pages(inode, range);
+            self.channel.drop_pages(inode, range);
         }
     }
 

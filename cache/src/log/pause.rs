@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loris_interface::Result;
+use loris_interface::{BLOCK_BYTES, Result};
 
 use super::sync::LOGGED_DATA_BYTES_MAX;
 use crate::Cache;
@@ -16,7 +16,13 @@ impl Cache {
     /// If changes have paused, makes them all durable: in the intent log, which wakes no disk, or by
     /// a checkpoint if they do not fit there. Returns when to call again. `None` means that no change
     /// waits, and that the next one will ring the clock.
+    ///
+    /// A long burst takes checkpoints as it goes, so that its end does not leave all of it to write.
     pub fn log_after_pause(&self) -> Option<Duration> {
+        // After a failure of this or of the log, the pool is read-only, and has said why.
+        if self.has_outgrown_log() {
+            let _ = self.checkpoint();
+        }
         let mut journal = self.journal.lock();
         let Some(changed_at) = journal.last_change else {
             journal.rings_on_change = true;
@@ -26,10 +32,17 @@ impl Cache {
         if remaining.is_zero() {
             journal.last_change = None;
             drop(journal);
-            // After a failure the pool is read-only, and has said why.
             let _ = self.log_everything();
         }
         Some(remaining)
+    }
+
+    /// Each changed file counts as a block at least, since it takes time to write even if it is empty.
+    fn has_outgrown_log(&self) -> bool {
+        let written = self.journal.lock().written_bytes();
+        written.is_none_or(|files| {
+            files.iter().map(|file| file.1.max(BLOCK_BYTES)).sum::<u64>() > LOGGED_BYTES_MAX
+        })
     }
 
     fn log_everything(&self) -> Result<()> {

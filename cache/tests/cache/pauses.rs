@@ -52,3 +52,19 @@ fn what_is_too_much_for_the_log_takes_a_checkpoint() {
         assert!(contents(&*rig.recovered(), last.unwrap()) == pattern(1, bytes));
     }
 }
+
+#[test]
+fn a_long_burst_is_durable_but_for_its_end_before_it_pauses() {
+    for (count, bytes) in [(100, 100 * KIB), (2500, 1)] {
+        let rig = Rig::new(256 * MIB);
+        let write = |_| {
+            let file = rig.file(FileType::Data, &pattern(1, bytes));
+            rig.log_after_pause();
+            file
+        };
+        let files: Vec<_> = (0..count).map(write).collect();
+        let recovered = rig.recovered();
+        assert_eq!((rig.stats().log_records, rig.stats().checkpoints), (0, 2));
+        assert!(files[..count * 4 / 5].iter().all(|&file| contents(&*recovered, file) == pattern(1, bytes)));
+    }
+}

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use loris_naming::Inode;
 use rustix::fs::OFlags;
 use serde_json::Value;
 
@@ -93,8 +94,12 @@ fn answer(request: Request, file: Option<OwnedFd>, stream: &UnixStream, daemon: 
         Request::Record => (file, None),
         _ => (None, file.map(crate::mounts::identify).transpose()?),
     };
-    if matches!(request, Request::CloneVolume { .. }) {
-        daemon.mapped_files.write_back();
+    if let Request::CloneVolume { source, .. } = request {
+        ensure!(
+            daemon.mapped_files.write_back_volume(Inode(source).volume()),
+            "the volume could not take what programs had stored through mappings, so that is lost and no copy \
+             was made: the log names the files and the cause; make room, and try again"
+        );
     }
     daemon.with_stack(|stack| Job::new(daemon, stack, stream, subject).answer(request, output))
 }

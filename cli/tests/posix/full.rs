@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use crate::errno;
 use crate::fixture::mapping::Mapping;
-use crate::fixture::{MIB, Pool, eventually, noise};
+use crate::fixture::{MIB, Pool, eventually, noise, refuse};
 
 /// A small pool, with the directories `open`, and `capped` which has a quota. Each comes with the error that ends it.
 fn small() -> Option<(Pool, [(&'static str, Errno); 2])> {
@@ -92,6 +92,20 @@ fn a_store_without_room_fails_at_msync_is_logged_and_stops_being_shown() {
     assert!(mapping.sync().is_err());
     assert!(pool.log().contains("/capped/mapped"));
     eventually("the page is dropped", || fs::read(pool.path("capped/mapped")).unwrap() == [0; MIB as usize]);
+}
+
+#[test]
+fn a_snapshot_or_clone_fails_if_its_own_volume_has_no_room_for_earlier_stores() {
+    let Some((pool, _)) = small() else { return };
+    let mut mapping = Mapping::of_new(&pool.path("capped/mapped"), MIB);
+    fill(File::create(pool.path("capped/hog")).unwrap());
+    for copy in ["snapshot", "clone"] {
+        mapping.store(0, b"no room");
+        refuse(&mut pool.inside(&format!("volume {copy} capped copy")), &["stored through mappings"]);
+        assert!(!pool.path("copy").exists());
+    }
+    mapping.store(0, b"no room");
+    pool.ok("volume snapshot . other");
 }
 
 #[test]

@@ -1,12 +1,12 @@
 //! What the serving threads share, and what all requests have in common.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use loris_interface::Error;
+use loris_interface::{Error, VolumeId};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
@@ -34,6 +34,8 @@ pub(super) struct Adapter {
     pub(super) read_buffers: ReadBuffers,
     pub(super) invalidations: Lanes<Invalidation>,
     pub(super) refused_writes: Mutex<Vec<RefusedWrite>>,
+    /// How often each volume has refused pages that a mapping had changed.
+    pub(super) refused_stores: Mutex<BTreeMap<VolumeId, u64>>,
     /// When a file last lost a name.
     removed_at: Mutex<Option<Duration>>,
     /// How many threads are giving up holds, and so may be freeing files.
@@ -67,6 +69,7 @@ impl Adapter {
             // These wait for other requests, so they must never take all threads.
             invalidations: Lanes::new(options.threads.div_ceil(4)),
             refused_writes: Mutex::default(),
+            refused_stores: Mutex::default(),
             removed_at: Mutex::default(),
             forgetting: AtomicUsize::new(0),
             interrupted: Mutex::default(),

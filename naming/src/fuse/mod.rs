@@ -42,6 +42,8 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
 
+use loris_interface::VolumeId;
+
 use self::adapter::Adapter;
 use self::channel::Channel;
 use crate::{Inode, Naming};
@@ -170,5 +172,14 @@ impl MappedFiles {
         let device_number = adapter.options.device_number;
         drop(adapter);
         mappings::write_back(&channel, device_number, cached);
+    }
+
+    /// [`Self::write_back`], and returns whether `volume` took all the stores that it was sent.
+    #[must_use]
+    pub fn write_back_volume(&self, volume: VolumeId) -> bool {
+        let refusals = || self.0.upgrade()?.refused_stores.lock().get(&volume).copied();
+        let before = refusals();
+        self.write_back();
+        refusals() == before
     }
 }

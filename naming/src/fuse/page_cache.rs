@@ -144,6 +144,7 @@ impl Adapter {
         };
         let spoilt = self.refused_writes.lock().iter().find(overlaps).map(|write| write.refusal);
         spoilt.map_or_else(store, Err).inspect_err(|Refusal(error)| {
+            *self.refused_stores.lock().entry(inode.volume()).or_default() += 1;
             if self.naming.holds.mark(inode, REPORTED) & REPORTED == 0 {
                 let path = self.naming.path_of(inode).ok().flatten().unwrap_or_default();
                 tracing::warn!(%inode, ?path, %error, "data that was stored through a mapping is lost");

@@ -35,6 +35,26 @@ pub struct DeviceStats {
     pub flushes: u64,
 }
 
+/// The room that a sparse image has in its *host*, the file system that holds it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HostSpace {
+    /// Which file system it is. Images with the same number draw on the same free space.
+    pub host: u64,
+    /// What is free there, for all of its images together and for any other program.
+    pub free_bytes: u64,
+    /// What this image has secured there, beyond its own fixed margin. It is not part of
+    /// [`Self::free_bytes`].
+    pub secured_bytes: u64,
+}
+
+impl HostSpace {
+    /// From the fields, in their order.
+    pub fn new(host: u64, free_bytes: u64, secured_bytes: u64) -> Self {
+        Self { host, free_bytes, secured_bytes }
+    }
+}
+
 /// An array of bytes, addressed in multiples of [`crate::BLOCK_BYTES`].
 ///
 /// A read sees every write that has returned. A write is durable once a later flush has returned;
@@ -65,6 +85,21 @@ pub trait Device: Send + Sync {
     fn discard(&self, _range: Range<u64>) -> io::Result<()> {
         Ok(())
     }
+
+    /// Its room in the host, or `None` unless it is a sparse image. Cheap enough to ask before
+    /// every write; the figures may be a tenth of a second old.
+    fn host_space(&self) -> Option<HostSpace> {
+        None
+    }
+
+    /// Makes sure that the next `bytes` of writes find room in the host, whoever else fills it, or
+    /// fails with [`io::ErrorKind::StorageFull`]. This sets a level: calls do not add up.
+    fn secure(&self, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Gives what is secured beyond the fixed margin back to the host.
+    fn release_secured(&self) {}
 
     /// Its counters.
     fn stats(&self) -> DeviceStats;

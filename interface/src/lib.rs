@@ -24,7 +24,7 @@ mod store;
 mod transactions;
 
 pub use clock::{Clock, ManualClock, Progress, SystemClock, Task, Timestamp};
-pub use device::{Device, DeviceKind, DeviceStats};
+pub use device::{Device, DeviceKind, DeviceStats, HostSpace};
 pub use error::{Error, Result};
 pub use files::{
     ATTRIBUTE_KEY_BYTES_MAX, ATTRIBUTE_VALUE_BYTES_MAX, BLOCK_BYTES, FILE_BYTES_MAX, FileStat, FileType,

@@ -1,11 +1,13 @@
 //! What the logical layer needs of a physical module besides files.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    DeviceId, DeviceKind, DeviceStats, FileId, FileType, Files, Generation, PoolId, Progress, Result,
+    DeviceId, DeviceKind, DeviceStats, FileId, FileType, Files, Generation, HostSpace, PoolId, Progress,
+    Result,
 };
 
 /// The longest label that a checkpoint can carry.
@@ -115,6 +117,34 @@ pub trait Module: Files {
 
     /// Its space. Takes no lock that is held across I/O.
     fn space(&self) -> ModuleSpace;
+
+    /// The device's room in the file system that holds it, or `None` unless it is a sparse image.
+    /// [`Self::space`] knows nothing of this. Cheap enough to ask before every write.
+    fn host_space(&self) -> Option<HostSpace> {
+        None
+    }
+
+    /// Makes sure that the next `bytes` of writes find room in the host, even if another program
+    /// fills it meanwhile, or fails with `NoSpace`. This sets a level, and calls do not add up: the
+    /// pool names all that it has outstanding before it accepts a change. With zero, it fails if
+    /// even the image's fixed margin cannot be restored. Cheap if that much is secured already.
+    fn secure(&self, _bytes: u64) -> Result<()> {
+        Ok(())
+    }
+
+    /// Gives a bounded amount of freed runs, and all that is secured beyond the margin, back to
+    /// the host, without waiting for a quiet time. Idle once nothing is left, and unless the
+    /// device is a sparse image. Whoever still needs room must [`secure`](Self::secure) it again.
+    fn return_space(&self) -> Result<Progress> {
+        Ok(Progress::Idle)
+    }
+
+    /// Whether punching the bytes `range` of `file`, or with `0..u64::MAX` deleting it, would copy
+    /// tree nodes that another volume shares, and so take room for good. Fails with `NoFile` if
+    /// the file does not exist.
+    fn is_shared(&self, _file: FileId, _range: Range<u64>) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The device's counters.
     fn stats(&self) -> DeviceStats;

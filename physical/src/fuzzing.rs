@@ -90,6 +90,7 @@ pub fn node(bytes: &[u8]) {
         let device = blank_device();
         plant(&device, 400, &[&block[..], &block, &catalog, &catalog].concat());
         let superblock = Superblock {
+            version: crate::superblock::VERSION,
             identity: IDENTITY,
             blocks: BLOCKS,
             generation: Default::default(),

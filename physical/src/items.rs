@@ -24,6 +24,8 @@ pub(crate) const EXTENT_BLOCKS_MAX: u64 = 61;
 /// The end of the largest file.
 pub(crate) const FILE_BLOCKS_MAX: u64 = FILE_BYTES_MAX / BLOCK_BYTES;
 pub(crate) const INDEX_MAX: u64 = (1 << 61) - 1;
+/// The flags of an extent lie above the number of its first block.
+const FLAGS_SHIFT: u32 = BLOCKS_MAX.ilog2();
 
 pub(crate) type Value = SmallVec<[u8; 48]>;
 pub(crate) type Item = (Key, Value);
@@ -165,6 +167,8 @@ pub(crate) struct Extent<'a> {
     /// Its first block within the file.
     pub(crate) start: u64,
     pub(crate) places: Places,
+    /// How its blocks are to be read. None is defined yet, and all are kept.
+    pub(crate) flags: u16,
     /// One for each block.
     pub(crate) checksums: Cow<'a, [Checksum]>,
 }
@@ -174,15 +178,16 @@ impl<'a> Extent<'a> {
     pub(crate) fn decode(key: Key, value: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(value);
         let (first, twin) = (reader.u64()?, reader.u64()?);
+        let (flags, first) = ((first >> FLAGS_SHIFT) as u16, first % BLOCKS_MAX);
         let (checksums, rest) = reader.0.as_chunks();
         let start = (key.index() + 1).checked_sub(checksums.len() as u64)?;
         let sane = key.kind() == Some(Kind::Extent)
             && key.index() < FILE_BLOCKS_MAX
             && (1..=EXTENT_BLOCKS_MAX).contains(&(checksums.len() as u64))
             && rest.is_empty()
-            && first.max(twin) < BLOCKS_MAX;
+            && twin < BLOCKS_MAX;
         let places = Places { first, twin: (twin != 0).then_some(twin) };
-        sane.then_some(Self { start, places, checksums: Cow::Borrowed(checksums) })
+        sane.then_some(Self { start, places, flags, checksums: Cow::Borrowed(checksums) })
     }
 
     pub(crate) fn blocks(&self) -> u64 {
@@ -199,16 +204,16 @@ impl<'a> Extent<'a> {
         let indexes =
             (start - self.start) as usize..(blocks.end.clamp(start, self.end()) - self.start) as usize;
         let checksums = Cow::Borrowed(&self.checksums[indexes]);
-        Extent { start, places: self.places.skip(start - self.start), checksums }
+        Extent { start, places: self.places.skip(start - self.start), flags: self.flags, checksums }
     }
 
     pub(crate) fn owned(&self) -> Extent<'static> {
-        Extent { start: self.start, places: self.places, checksums: Cow::Owned(self.checksums.to_vec()) }
+        Extent { checksums: Cow::Owned(self.checksums.to_vec()), ..*self }
     }
 
-    /// Whether `next` goes on from this one, in the file and on the device.
+    /// Whether `next` goes on from this one, in the file and on the device, with the same flags.
     pub(crate) fn is_continued_by(&self, next: &Extent<'_>) -> bool {
-        self.end() == next.start && self.places.skip(self.blocks()) == next.places
+        self.end() == next.start && self.places.skip(self.blocks()) == next.places && self.flags == next.flags
     }
 
     /// Adds it to `extents`, as part of the last if it goes on from that.
@@ -226,7 +231,8 @@ impl<'a> Extent<'a> {
         (self.start..self.end()).step_by(EXTENT_BLOCKS_MAX as usize).map(move |start| {
             let part = self.clip(&(start..start + EXTENT_BLOCKS_MAX));
             let mut value = Value::new();
-            value.extend_from_slice(&part.places.first.to_le_bytes());
+            let first = u64::from(part.flags) << FLAGS_SHIFT | part.places.first;
+            value.extend_from_slice(&first.to_le_bytes());
             value.extend_from_slice(&part.places.twin.unwrap_or(0).to_le_bytes());
             value.extend_from_slice(part.checksums.as_flattened());
             (Key::extent(file, part.end() - 1), value)

@@ -10,12 +10,15 @@ use crate::tree::Pointer;
 use crate::wire::Reader;
 
 pub(crate) const MAGIC: [u8; 8] = *b"LORISDEV";
-const VERSION: u32 = 1;
+/// What every commit writes. Version 1 differs only in that its extents have no flags.
+pub(crate) const VERSION: u32 = 2;
 /// The magic, the version, the length and the checksum, which every later version keeps in place.
 const ENVELOPE_BYTES: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Superblock {
+    /// As it was read, so that mending a copy upgrades nothing.
+    pub(crate) version: u32,
     pub(crate) identity: Identity,
     pub(crate) blocks: u64,
     pub(crate) generation: Generation,
@@ -49,7 +52,7 @@ impl Superblock {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(BLOCK);
         bytes.extend(MAGIC);
-        bytes.extend(VERSION.to_le_bytes());
+        bytes.extend(self.version.to_le_bytes());
         bytes.resize(ENVELOPE_BYTES, 0);
         // No feature is defined yet, of those that a reader must know or of those that it may ignore.
         bytes.extend([0; 16]);
@@ -68,7 +71,7 @@ impl Superblock {
         bytes
     }
 
-    fn decode_fields(mut reader: Reader<'_>) -> Option<Self> {
+    fn decode_fields(version: u32, mut reader: Reader<'_>) -> Option<Self> {
         let (_ignorable_features, pool, device) = (reader.u64()?, reader.u128()?, reader.u64()?);
         let kind = match reader.u64()? {
             0 => DeviceKind::Ssd,
@@ -86,7 +89,7 @@ impl Superblock {
             && reader.0.len() <= LABEL_BYTES_MAX;
         let identity = Identity { pool: PoolId(pool), device: DeviceId(device), kind };
         let (generation, label) = (Generation(generation), reader.0.to_vec());
-        sane.then_some(Self { identity, blocks, generation, catalog, space, label })
+        sane.then_some(Self { version, identity, blocks, generation, catalog, space, label })
     }
 }
 
@@ -116,8 +119,9 @@ impl Slot {
             if version > VERSION || (body.is_some() && features != 0) {
                 return Some(Self::Newer { version, features, verified: body.is_some() });
             }
-            let fields = body.filter(|_| version == VERSION)?.get(8..)?;
-            Superblock::decode_fields(Reader(fields)).map(|superblock| Self::Sound(Box::new(superblock)))
+            let fields = body.filter(|_| version != 0)?.get(8..)?;
+            Superblock::decode_fields(version, Reader(fields))
+                .map(|superblock| Self::Sound(Box::new(superblock)))
         };
         decode().unwrap_or(Self::Damaged)
     }

@@ -74,6 +74,12 @@ impl Disk {
         Error::Damaged { device: Arc::clone(&self.name), what, offset: block.saturating_mul(BLOCK_BYTES) }
     }
 
+    /// The extent at `block` may be sound, but its blocks are not the file's bytes as they stand.
+    pub(crate) fn unknown_flags(&self, flags: u16, block: u64) -> Error {
+        let message = format!("its extent has unknown flags ({flags:#x}): upgrade Loris");
+        self.io_error("a read", block, io::Error::new(io::ErrorKind::Unsupported, message))
+    }
+
     fn io_error(&self, operation: &'static str, block: u64, source: io::Error) -> Error {
         let (device, offset) = (Arc::clone(&self.name), block * BLOCK_BYTES);
         Error::Io { device, operation, offset, source: Arc::new(source) }

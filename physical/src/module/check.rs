@@ -194,6 +194,9 @@ impl Checker<'_> {
         if !fits {
             self.complain(Some(file), "has extents that overlap or lie beyond its size");
         }
+        if extent.flags != 0 {
+            self.complain(Some(file), "has an extent with unknown flags: upgrade Loris");
+        }
         if !twinned_rightly {
             self.complain(Some(file), "has an extent with the wrong number of copies");
         }

@@ -3,7 +3,7 @@
 use loris_interface::{Error, Generation, LABEL_BYTES_MAX, Result};
 
 use super::Physical;
-use crate::superblock::Superblock;
+use crate::superblock::{Superblock, VERSION};
 use crate::tree::Child;
 
 pub(super) struct Checkpoints {
@@ -50,7 +50,8 @@ impl Physical {
             };
             seal().map_err(|error| self.disk.fail(error))
         })?;
-        checkpoints.prepared = Some(Superblock { generation, catalog, space, ..checkpoints.durable.clone() });
+        checkpoints.prepared =
+            Some(Superblock { version: VERSION, generation, catalog, space, ..checkpoints.durable.clone() });
         gate.0 += 1;
         Ok(generation)
     }

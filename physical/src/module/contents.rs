@@ -171,7 +171,7 @@ impl Physical {
                 let mut checksums = Vec::with_capacity(part.len() / BLOCK);
                 block_checksums(part, |_, checksum| checksums.push(checksum));
                 self.disk.write_places(places, part)?;
-                let extent = Extent { start, places, checksums: checksums.into() };
+                let extent = Extent { start, places, flags: 0, checksums: checksums.into() };
                 let blocks = extent.blocks();
                 start += blocks;
                 run = if blocks < left { Some((places.skip(blocks), left - blocks)) } else { runs.next() };

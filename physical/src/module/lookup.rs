@@ -81,6 +81,9 @@ impl View<'_> {
         let blocks = if inode.extent_blocks == 0 { 0..0 } else { first + u64::from(inline.is_some())..end };
         let runs = self.runs(file, blocks)?;
         for run in &runs {
+            if run.flags != 0 {
+                return Err(self.nodes.disk.unknown_flags(run.flags, run.places.first));
+            }
             let start = (run.start - first) as usize * BLOCK;
             buffer[filled..start].fill(0);
             filled = start + run.checksums.len() * BLOCK;

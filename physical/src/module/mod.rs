@@ -9,10 +9,13 @@ mod forest;
 mod lookup;
 mod replace;
 mod scrub;
+mod sharing;
 mod traits;
 mod upkeep;
 mod volumes;
 
+#[cfg(test)]
+mod flagged;
 #[cfg(test)]
 mod planted;
 
@@ -30,7 +33,7 @@ use crate::disk::{Disk, Sight};
 use crate::layout::Layout;
 use crate::log::Log;
 use crate::space::{Claim, Roots, Space};
-use crate::superblock::Superblock;
+use crate::superblock::{Superblock, VERSION};
 use crate::tree::{Child, Editor, Node, Nodes, Pointer, View};
 
 pub(crate) struct Physical {
@@ -64,8 +67,15 @@ impl From<FileType> for Claim {
 impl Physical {
     pub(crate) fn format(disk: Arc<Disk>, identity: Identity, options: &Options) -> Result<Self> {
         let (blocks, catalog, space) = (disk.blocks, Pointer::default(), Roots::default());
-        let blank =
-            Superblock { identity, blocks, generation: Generation(0), catalog, space, label: Vec::new() };
+        let blank = Superblock {
+            version: VERSION,
+            identity,
+            blocks,
+            generation: Generation(0),
+            catalog,
+            space,
+            label: Vec::new(),
+        };
         let module = Self::open(disk, blank, options);
         module.edit(|editor, forest| {
             forest.catalog = editor.plant(Node::default());

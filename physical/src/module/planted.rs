@@ -14,10 +14,10 @@ use crate::space::{Claim, Space};
 use crate::tree::Splice;
 use crate::{BLOCK, MemoryDevice, Options, probe};
 
-const FIRST: FileId = FileId::new(VolumeId(0), FileNumber(1));
-const SECOND: FileId = FileId::new(VolumeId(0), FileNumber(2));
+pub(super) const FIRST: FileId = FileId::new(VolumeId(0), FileNumber(1));
+pub(super) const SECOND: FileId = FileId::new(VolumeId(0), FileNumber(2));
 
-fn extent(module: &Physical, file: FileId) -> Extent<'static> {
+pub(super) fn extent(module: &Physical, file: FileId) -> Extent<'static> {
     module.observe_file(file, |view| view.runs(file.number, 0..4)).unwrap().remove(0)
 }
 
@@ -26,7 +26,7 @@ fn in_space(module: &Physical, change: impl FnOnce(&mut Space)) {
 }
 
 /// Sets an item, and lets go of no block.
-fn overwrite(module: &Physical, item: Item) {
+pub(super) fn overwrite(module: &Physical, item: Item) {
     let splice = Splice { keys: item.0.alone(), kept: Some(item.0), items: &[item] };
     let outcome = module.edit(|editor, forest| {
         let root = forest.root_mut(editor, FIRST.volume, Claim::Data, 0)?;
@@ -57,7 +57,7 @@ fn problems_after(plant: impl FnOnce(&Physical)) -> String {
 }
 
 #[track_caller]
-fn assert_found(phrase: &str, plant: impl FnOnce(&Physical)) {
+pub(super) fn assert_found(phrase: &str, plant: impl FnOnce(&Physical)) {
     let problems = problems_after(plant);
     assert!(problems.contains(phrase), "{problems:?} does not say {phrase:?}");
 }

@@ -98,6 +98,10 @@ impl Module for Physical {
         *self.report.lock()
     }
 
+    fn is_shared(&self, file: FileId, range: Range<u64>) -> Result<bool> {
+        self.removal_copies_nodes(file, range)
+    }
+
     fn stats(&self) -> DeviceStats {
         self.disk.device.stats()
     }

@@ -114,3 +114,38 @@ fn an_overlay_takes_changes_and_leaves_its_device_alone() {
     assert_eq!(contents(&*reopen(&overlay), file(1)), [&pattern(1, 4 * BLOCK)[..], b"more"].concat());
     assert_eq!((device.stats().writes, device.stats().flushes), (before.writes, before.flushes));
 }
+
+fn versions(spy: &Spy) -> [u8; 4] {
+    SLOTS.map(|offset| spy.block(offset)[8])
+}
+
+#[test]
+fn a_device_of_version_1_keeps_it_until_its_next_commit() {
+    let (spy, module) = Spy::formatted(8 * MIB, DeviceKind::Ssd);
+    put(&*module, file(1), FileType::Data, &pattern(1, 3 * BLOCK));
+    checkpoint(&*module);
+    assert_eq!(versions(&spy), [2; 4]);
+    for offset in SLOTS {
+        let mut block = spy.block(offset);
+        block[8] = 1;
+        let sum = blake3::hash(&[&block[..16], &block[32..usize::from(block[12])]].concat());
+        block[16..32].copy_from_slice(&sum.as_bytes()[..16]);
+        spy.below.write(offset, &block).unwrap();
+    }
+
+    // The newest checkpoint is in the first slot. Opening mends one copy, and a scrub the other.
+    let sound = spy.block(SLOTS[0]);
+    spy.flip_bit(SLOTS[0]);
+    let module = reopen(&spy);
+    assert_sound(&*module);
+    spy.flip_bit(SLOTS[2]);
+    module.scrub_step(&[]).unwrap();
+    assert!(spy.block(SLOTS[0]) == sound && spy.block(SLOTS[2]) == sound);
+    assert_eq!(versions(&spy), [1; 4]);
+
+    checkpoint(&*module);
+    assert_eq!(versions(&spy), [1, 2, 1, 2]);
+    let module = reopen(&spy);
+    assert_eq!(contents(&*module, file(1)), pattern(1, 3 * BLOCK));
+    assert_sound(&*module);
+}

@@ -1,6 +1,6 @@
 //! What clones and deletes cost.
 
-use loris_interface::{Device, DeviceKind, FileId, FileType, Module, NewFile, Progress, VolumeId};
+use loris_interface::{Device, DeviceKind, Error, FileId, FileType, Module, NewFile, Progress, VolumeId};
 
 use crate::rig::{
     BLOCK, MIB, VOLUME, assert_sound, checkpoint, contents, file, fresh, pattern, put, reopen, settle,
@@ -93,4 +93,43 @@ fn five_million_files_open_and_clone_with_a_few_reads() {
     assert_eq!(contents(&*module, file(4_000_000 << 8)), 4_000_000u64.to_le_bytes());
     assert!(device.stats().reads - reads < 16);
     assert_sound(&*module);
+}
+
+#[test]
+fn a_removal_is_called_shared_while_it_would_copy_nodes_of_another_volume() {
+    let (_, module) = fresh(64 * MIB, DeviceKind::Ssd);
+    put(&*module, file(0), FileType::Data, &pattern(1, 16 << 20));
+    (1..2000).for_each(|number| put(&*module, file(number), FileType::Data, b"small"));
+    let is_shared = |number, range| module.is_shared(file(number), range).unwrap();
+    assert!(!is_shared(0, 0..u64::MAX) && !is_shared(0, MIB..2 * MIB));
+    assert!(matches!(module.is_shared(file(2000), 0..1), Err(Error::NoFile(_))));
+
+    module.clone_volume(VOLUME, VolumeId(1)).unwrap();
+    assert!(is_shared(0, 0..u64::MAX) && is_shared(0, MIB..2 * MIB) && is_shared(1000, 0..1));
+    assert!(!is_shared(0, 5..5) && !is_shared(0, 20 * MIB..21 * MIB), "punching a hole changes nothing");
+
+    // A change makes its own paths private, and no others.
+    module.write(file(1000), 0, b"other").unwrap();
+    module.write(file(0), 0, &pattern(2, 4 << 20)).unwrap();
+    checkpoint(&*module);
+    assert!(!is_shared(1000, 0..u64::MAX) && !is_shared(0, MIB..2 * MIB));
+    assert!(is_shared(1900, 0..u64::MAX) && is_shared(0, MIB..10 * MIB));
+
+    module.delete_volume(VolumeId(1)).unwrap();
+    settle(&*module);
+    assert!(!is_shared(1900, 0..u64::MAX) && !is_shared(0, MIB..10 * MIB));
+}
+
+#[test]
+fn a_delete_that_is_not_called_shared_takes_no_room() {
+    let (_, module) = fresh(64 * MIB, DeviceKind::Ssd);
+    (0..600).for_each(|number| put(&*module, file(number), FileType::Data, &[1; 300]));
+    module.clone_volume(VOLUME, VolumeId(1)).unwrap();
+    checkpoint(&*module);
+    for number in (0..600).map(|index| index * 7 % 600) {
+        let (is_shared, before) = (module.is_shared(file(number), 0..u64::MAX).unwrap(), module.space());
+        module.delete(file(number)).unwrap();
+        checkpoint(&*module);
+        assert!(is_shared || module.space().free_bytes >= before.free_bytes, "file {number}");
+    }
 }

@@ -98,8 +98,18 @@ pub trait Device: Send + Sync {
         Ok(())
     }
 
-    /// Gives what is secured beyond the fixed margin back to the host.
+    /// Gives what is secured beyond the fixed margin and the last level back to the host, at once.
     fn release_secured(&self) {}
+
+    /// Called now and then, so that what has been secured and not needed for a while can go back
+    /// to the host, and a used margin can be restored.
+    fn tend_secured(&self) {}
+
+    /// The first byte from `offset` on that may take room in the host, or `None` if there are only
+    /// holes.
+    fn next_backed(&self, offset: u64) -> Option<u64> {
+        Some(offset)
+    }
 
     /// Its counters.
     fn stats(&self) -> DeviceStats;

@@ -128,6 +128,9 @@ pub trait Module: Files {
     /// fills it meanwhile, or fails with `NoSpace`. This sets a level, and calls do not add up: the
     /// pool names all that it has outstanding before it accepts a change. With zero, it fails if
     /// even the image's fixed margin cannot be restored. Cheap if that much is secured already.
+    ///
+    /// The module adds what the changes that it has taken have yet to write. A level lasts until
+    /// it has been written or another is named.
     fn secure(&self, _bytes: u64) -> Result<()> {
         Ok(())
     }

@@ -25,7 +25,8 @@
 //!    it has met damage and must be sure that no block is freed under it.
 //! 5. One of the disk's write buffers, or a shard of the node cache.
 //!
-//! The log's lock is taken with none of these.
+//! The log's lock is taken with none of these. A sparse image takes two more beneath them all: its
+//! host's `turn`, and then the lock of its reserve.
 
 mod checksum;
 mod device;

@@ -4,11 +4,11 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Seek};
 use std::ops::Range;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 
-use loris_interface::{BLOCK_BYTES, Device, DeviceStats};
+use loris_interface::{BLOCK_BYTES, Device, DeviceStats, HostSpace};
 use parking_lot::Mutex;
 use rustix::fs::{FlockOperation, OFlags};
 use rustix::io::Errno;
@@ -39,10 +39,15 @@ pub enum Access {
 ///
 /// Writes are queued for a few threads, which start with the first of them. Dropping the device
 /// finishes the queue, without a flush, and releases the lock.
+///
+/// A sparse image that is open for writing holds a margin of room in the file system that it lies
+/// in, and whatever [`Device::secure`] adds. Its writes draw on that when the file system is full.
 pub struct FileDevice {
     name: String,
     size_bytes: u64,
     access: Access,
+    /// Where an image that is open for writing lies.
+    folder: Option<PathBuf>,
     shared: Arc<(Handle, Queue)>,
     writers: OnceLock<Vec<JoinHandle<()>>>,
     /// The part of an image where flushed writes are known to find no hole.
@@ -63,8 +68,8 @@ impl FileDevice {
         flags.set(OFlags::NONBLOCK, access == Access::Peek);
         let mut options = OpenOptions::new();
         options.read(true).write(access == Access::ReadWrite).custom_flags(flags.bits() as i32);
-        match options.open(path) {
-            Ok(file) => Self::adopt(name, file, access),
+        match options.open(&path) {
+            Ok(file) => Self::adopt(path.as_ref(), file, access),
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
                 Err(OpenError::InUse { device: name })
             }
@@ -87,12 +92,14 @@ impl FileDevice {
             _ = fs::remove_file(path);
             return Err(OpenError::io(&name, error));
         }
-        Self::adopt(name, file, Access::ReadWrite)
+        Self::adopt(path, file, Access::ReadWrite)
     }
 
-    fn adopt(name: String, mut file: File, access: Access) -> Result<Self, OpenError> {
+    fn adopt(path: &Path, mut file: File, access: Access) -> Result<Self, OpenError> {
+        let name = path.display().to_string();
         let failed = |error: io::Error| OpenError::io(&name, error);
-        let is_block_device = file.metadata().map_err(failed)?.file_type().is_block_device();
+        let facts = file.metadata().map_err(failed)?;
+        let is_block_device = facts.file_type().is_block_device();
         if is_block_device {
             let sector_bytes = rustix::fs::ioctl_blksszget(&file).map_err(|error| failed(error.into()))?;
             if u64::from(sector_bytes) > BLOCK_BYTES {
@@ -105,8 +112,24 @@ impl FileDevice {
             }
         }
         let size_bytes = file.seek(io::SeekFrom::End(0)).map_err(failed)? / BLOCK_BYTES * BLOCK_BYTES;
-        let shared = Arc::new((Handle::new(file, is_block_device).map_err(failed)?, Queue::default()));
-        Ok(Self { name, size_bytes, access, shared, writers: OnceLock::new(), backed: Mutex::new(0..0) })
+        let handle = Handle::new(file, is_block_device).map_err(failed)?;
+        let folder = (access == Access::ReadWrite && !is_block_device).then(|| {
+            let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+            path.parent().unwrap_or(&path).to_owned()
+        });
+        if let Some(folder) = folder.as_ref().filter(|_| facts.blocks() * 512 < size_bytes) {
+            handle.start_reserve(folder).map_err(failed)?;
+        }
+        let shared = Arc::new((handle, Queue::new(size_bytes)));
+        Ok(Self {
+            name,
+            size_bytes,
+            access,
+            folder,
+            shared,
+            writers: OnceLock::new(),
+            backed: Mutex::new(0..0),
+        })
     }
 
     /// Whether the kernel takes it for a rotating disk. `None` for an image, or if it does not say.
@@ -201,7 +224,36 @@ impl Device for FileDevice {
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         self.check_change(range.start, range.end.wrapping_sub(range.start))?;
         let (handle, queue) = &*self.shared;
-        if range.is_empty() { Ok(()) } else { queue.in_turn(range.clone(), || handle.discard(range)) }
+        if range.is_empty() {
+            return Ok(());
+        }
+        // An image that was fully allocated is sparse from its first hole on.
+        self.folder.iter().try_for_each(|folder| handle.start_reserve(folder))?;
+        queue.in_turn(range.clone(), || handle.discard(range))
+    }
+
+    fn host_space(&self) -> Option<HostSpace> {
+        let (handle, _) = &*self.shared;
+        handle.reserve().map(|reserve| reserve.space(&handle.file))
+    }
+
+    fn secure(&self, bytes: u64) -> io::Result<()> {
+        let (handle, _) = &*self.shared;
+        handle.reserve().map_or(Ok(()), |reserve| reserve.secure(&handle.file, bytes))
+    }
+
+    fn release_secured(&self) {
+        let (handle, _) = &*self.shared;
+        handle.reserve().inspect(|reserve| reserve.trim(&handle.file, 0));
+    }
+
+    fn tend_secured(&self) {
+        let (handle, _) = &*self.shared;
+        handle.reserve().inspect(|reserve| reserve.tend(&handle.file));
+    }
+
+    fn next_backed(&self, offset: u64) -> Option<u64> {
+        self.shared.0.next_data(offset)
     }
 
     fn stats(&self) -> DeviceStats {

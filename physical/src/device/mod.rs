@@ -1,11 +1,14 @@
 //! The devices that a module can sit on.
 
 mod aligned;
+mod ballast;
 mod file;
 mod handle;
+mod host;
 mod memory;
 mod overlay;
 mod queue;
+mod reserve;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

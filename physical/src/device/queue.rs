@@ -67,8 +67,8 @@ impl State {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Queue {
+    queued_bytes_max: u64,
     state: Mutex<State>,
     /// The length of the queue, so that reads pass an empty one without its lock.
     unfinished: AtomicUsize,
@@ -80,6 +80,18 @@ pub(super) struct Queue {
 }
 
 impl Queue {
+    /// A small device gets a short queue, which fits the margin that it has as a sparse image.
+    pub(super) fn new(device_bytes: u64) -> Self {
+        Self {
+            queued_bytes_max: (device_bytes / 8).clamp(1, QUEUED_BYTES_MAX),
+            state: Mutex::default(),
+            unfinished: AtomicUsize::new(0),
+            flushing: Mutex::default(),
+            submitted: Condvar::new(),
+            finished: Condvar::new(),
+        }
+    }
+
     /// An aligned copy of `data`.
     pub(super) fn copy(&self, data: &[u8]) -> Aligned {
         let mut state = self.state.lock();
@@ -107,7 +119,7 @@ impl Queue {
         let buffer = self.copy(data);
         let mut state = self.state.lock();
         self.finished.wait_while(&mut state, |state| {
-            state.requests.len() >= REQUESTS_MAX || state.queued_bytes >= QUEUED_BYTES_MAX
+            state.requests.len() >= REQUESTS_MAX || state.queued_bytes >= self.queued_bytes_max
         });
         state.check()?;
         state.written_below = self.push(&mut state, offset..offset + data.len() as u64, Some(buffer)) + 1;
@@ -229,7 +241,8 @@ mod tests {
     #[test]
     fn a_queued_write_that_fails_fails_every_later_flush_and_write() {
         let image = tempfile::NamedTempFile::new().unwrap();
-        let (read_only, queue) = (Handle::new(File::open(&image).unwrap(), false).unwrap(), Queue::default());
+        let (read_only, queue) =
+            (Handle::new(File::open(&image).unwrap(), false).unwrap(), Queue::new(8 << 20));
         queue.submit(0, &[1; crate::BLOCK]).unwrap();
         queue.close();
         queue.serve(&read_only);

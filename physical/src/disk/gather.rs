@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use loris_interface::{DeviceKind, Result};
+use loris_interface::{BLOCK_BYTES, DeviceKind, Result};
 use parking_lot::Mutex;
 
 use super::{Disk, Stream};
@@ -50,6 +50,15 @@ impl Disk {
         bytes.extend_from_slice(data);
         gathered.span.store(first << 16 | (bytes.len() / BLOCK) as u64, Ordering::Release);
         Ok(())
+    }
+
+    /// How much has been written and not yet sent.
+    pub(crate) fn gathered_bytes(&self) -> u64 {
+        self.gathered
+            .iter()
+            .map(Gathered::blocks)
+            .map(|blocks| (blocks.end - blocks.start) * BLOCK_BYTES)
+            .sum()
     }
 
     /// Sends all that has been written to the device.

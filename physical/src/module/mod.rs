@@ -8,6 +8,7 @@ mod contents;
 mod forest;
 mod lookup;
 mod replace;
+mod room;
 mod scrub;
 mod sharing;
 mod traits;

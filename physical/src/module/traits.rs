@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{
-    BLOCK_BYTES, DeviceStats, FileId, FileStat, FileType, Files, Generation, Identity, LogChain, Module,
-    ModuleHealth, ModuleSpace, NewFile, Problem, Progress, Result, ScrubStep, VolumeId,
+    BLOCK_BYTES, DeviceStats, FileId, FileStat, FileType, Files, Generation, HostSpace, Identity, LogChain,
+    Module, ModuleHealth, ModuleSpace, NewFile, Problem, Progress, Result, ScrubStep, VolumeId,
 };
 
 use super::Physical;
@@ -96,6 +96,18 @@ impl Module for Physical {
 
     fn space(&self) -> ModuleSpace {
         *self.report.lock()
+    }
+
+    fn host_space(&self) -> Option<HostSpace> {
+        self.room_in_host()
+    }
+
+    fn secure(&self, bytes: u64) -> Result<()> {
+        self.secure_room(bytes)
+    }
+
+    fn return_space(&self) -> Result<Progress> {
+        self.return_room()
     }
 
     fn is_shared(&self, file: FileId, range: Range<u64>) -> Result<bool> {

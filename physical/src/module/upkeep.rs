@@ -4,11 +4,12 @@ use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use loris_interface::{DeviceKind, Error, Progress, Result};
+use loris_interface::{Error, Progress, Result};
 
 use super::Physical;
 use crate::disk::Sight;
 use crate::items::{self, INDEX_MAX, Item, Key};
+use crate::space::Space;
 use crate::tree::{Child, Editor, Splice};
 
 /// The nodes that a change or a step frees: those of a file of about 240 MiB.
@@ -70,22 +71,27 @@ impl Physical {
     }
 
     pub(super) fn step_upkeep(&self) -> Result<Progress> {
+        self.disk.device.tend_secured();
         if self.disk.check_running().is_err() {
             return Ok(Progress::Idle);
         }
         // A grave that cannot be read now is tried again, and holds up no discard meanwhile.
         let reaped = if self.has_graves.load(Relaxed) { self.open_graves() } else { Ok(Progress::Idle) };
-        let discards =
-            self.disk.kind == DeviceKind::Ssd && self.activity.lock().is_discard_due(self.clock.now());
+        let discards = self.activity.lock().is_discard_due(self.clock.now());
         if matches!(reaped, Ok(Progress::Worked)) || !discards {
             return reaped;
         }
         let mut space = self.space.lock();
         space.discard_some()?;
+        self.note_discards(&space);
+        Ok(Progress::Worked)
+    }
+
+    /// The wait for a pause starts afresh once nothing is left to discard.
+    pub(super) fn note_discards(&self, space: &Space) {
         if !space.has_discards() {
             *self.activity.lock() = Activity::default();
         }
-        Ok(Progress::Worked)
     }
 
     fn open_graves(&self) -> Result<Progress> {

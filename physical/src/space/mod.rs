@@ -91,7 +91,8 @@ impl Space {
             guards: BTreeMap::new(),
             cursors: [front, roots.data_cursor.clamp(data.start, data.end)..data.end, back],
             ceilings: [GROUP_BLOCKS; 4],
-            discards: (disk.kind == DeviceKind::Ssd).then(Discards::default),
+            discards: (disk.kind == DeviceKind::Ssd || disk.device.host_space().is_some())
+                .then(Discards::default),
             used_blocks: roots.bitmap.total,
             held_blocks: 0,
             dirty_nodes: 0,

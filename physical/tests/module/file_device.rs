@@ -9,9 +9,14 @@ use std::sync::Arc;
 use loris_interface::conformance::Random;
 use loris_interface::{Device, DeviceKind, FileType, LogChain};
 use loris_physical::{Access, FileDevice, OpenError};
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::rig::{BLOCK, MIB, assert_sound, checkpoint, contents, file, format_on, pattern, put, reopen};
+
+/// Held by each test that starts processes or opens an image again, because a process that is
+/// starting holds the locks of all open images for a moment.
+pub(crate) static ALONE: Mutex<()> = Mutex::new(());
 
 fn image(parent: &str) -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir_in(parent).unwrap();
@@ -86,9 +91,9 @@ impl Drop for Loop {
     }
 }
 
-/// One test, because a process that another test was starting would hold these locks for a moment.
 #[test]
 fn images_and_block_devices_are_exclusive_ordered_and_discard() {
+    let _alone = ALONE.lock();
     for parent in [env!("CARGO_TARGET_TMPDIR"), "/dev/shm"].into_iter().filter(|it| Path::new(it).is_dir()) {
         let (folder, path) = image(parent);
         assert!(matches!(FileDevice::create(&path, MIB), Err(OpenError::Io { .. })));

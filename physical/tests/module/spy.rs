@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use loris_interface::conformance::Random;
-use loris_interface::{Device, DeviceKind, DeviceStats, Module};
+use loris_interface::{Device, DeviceKind, DeviceStats, HostSpace, Module};
 use loris_physical::MemoryDevice;
 use parking_lot::Mutex;
 
@@ -34,6 +34,8 @@ pub(crate) struct Spy {
     pub(crate) faults: Mutex<Faults>,
     /// Runs at the start of the next read.
     pub(crate) before_read: Mutex<Option<Action>>,
+    /// Makes it a sparse image.
+    pub(crate) host: Mutex<Option<HostSpace>>,
 }
 
 impl Spy {
@@ -43,6 +45,7 @@ impl Spy {
             requests: Mutex::default(),
             faults: Mutex::default(),
             before_read: Mutex::default(),
+            host: Mutex::default(),
         })
     }
 
@@ -149,6 +152,19 @@ impl Device for Spy {
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         self.requests.lock().push(Request::Discard(range.clone()));
         self.below.discard(range)
+    }
+
+    fn host_space(&self) -> Option<HostSpace> {
+        *self.host.lock()
+    }
+
+    fn secure(&self, bytes: u64) -> io::Result<()> {
+        let mut host = self.host.lock();
+        let Some(host) = host.as_mut() else { return Ok(()) };
+        let total_bytes = host.free_bytes + host.secured_bytes;
+        host.free_bytes = total_bytes.checked_sub(bytes).ok_or(io::ErrorKind::StorageFull)?;
+        host.secured_bytes = bytes;
+        Ok(())
     }
 
     fn stats(&self) -> DeviceStats {

@@ -84,6 +84,8 @@ fn descend<P: Pages>(pages: &P, key: &[u8]) -> Result<(Path<P::Held>, bool)> {
 struct Edit {
     written: SmallVec<[(u32, Box<Page>); 4]>,
     discarded: Vec<u32>,
+    /// The pages allocated, less those freed.
+    growth: i32,
     last_page: u32,
     next_free: u32,
 }
@@ -94,6 +96,7 @@ impl Edit {
         Self {
             written: SmallVec::new(),
             discarded: Vec::new(),
+            growth: 0,
             last_page: word(root, LAST_PAGE_AT),
             next_free: word(root, NEXT_FREE_AT),
         }
@@ -105,6 +108,7 @@ impl Edit {
     }
 
     fn allocate(&mut self, pages: &impl Pages) -> Result<u32> {
+        self.growth += 1;
         if self.next_free == 0 {
             let full = Error::TooLarge { what: "the number of pages in an index", limit: u32::MAX.into() };
             self.last_page = self.last_page.checked_add(1).ok_or(full)?;
@@ -117,6 +121,7 @@ impl Edit {
     }
 
     fn free(&mut self, pages: &impl Pages, number: u32) -> Result<()> {
+        self.growth -= 1;
         if self.next_free != 0 {
             let (mut numbers, next) = self.first_list(pages)?;
             numbers.push(number);
@@ -231,6 +236,7 @@ impl Edit {
             pages.write(*number, page)?;
         }
         self.discarded.iter().for_each(|&number| pages.discard(number));
+        pages.count_used(self.growth);
         Ok(())
     }
 }

@@ -43,4 +43,7 @@ pub trait PagesMut: Pages {
 
     /// Page `number` is free, and will not be read before it is written again.
     fn discard(&mut self, _number: u32) {}
+
+    /// An edit has put `pages` more in use, or if that is negative, fewer. The root is not counted.
+    fn count_used(&mut self, _pages: i32) {}
 }

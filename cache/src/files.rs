@@ -103,7 +103,7 @@ impl Files for Cache {
     }
 
     fn punch(&self, file: FileId, range: Range<u64>) -> Result<()> {
-        self.change(Intent::Update(file), file, |slot| {
+        self.change(Intent::Remap(file), file, |slot| {
             let file_type = self.load(slot)?.1;
             self.store.punch(file, range.clone())?;
             let range = overlap(&range, &EVERYTHING);
@@ -135,10 +135,10 @@ impl Files for Cache {
     }
 
     fn clone_range(&self, source: FileId, range: Range<u64>, target: FileId, offset: u64) -> Result<()> {
-        self.within(Intent::Update(target), || {
+        self.within(Intent::Remap(target), || {
             self.write_back(source)?;
             self.write_back(target)?;
-            self.change(Intent::Update(target), target, |slot| {
+            self.change(Intent::Remap(target), target, |slot| {
                 let outcome = self.store.clone_range(source, range, target, offset);
                 // Any other failure may have come part of the way.
                 if !matches!(outcome, Err(Error::Invalid(_) | Error::NoFile(_) | Error::TooLarge { .. })) {
@@ -213,7 +213,7 @@ impl Transactions for Cache {
 
     fn preallocate(&self, file: FileId, range: Range<u64>) -> Result<()> {
         let attempt = || {
-            self.change(Intent::Update(file), file, |slot| {
+            self.change(Intent::Remap(file), file, |slot| {
                 self.store.preallocate(file, range.clone())?;
                 self.table.lock(slot).store_changed();
                 self.note(file, Change::Preallocated(overlap(&range, &EVERYTHING)));

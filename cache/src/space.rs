@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use loris_interface::{Error, Result, Urgency, VolumeId};
+use loris_interface::{Error, Intent, Result, Urgency};
 
 use crate::Cache;
 use crate::blocks::Ranges;
@@ -10,8 +10,6 @@ use crate::memory::Locked;
 
 /// How often a refused change is tried again while the store says that it can free more.
 const RETRIES_MAX: usize = 64;
-/// Less dirty metadata than this fits any store's reserve.
-const DIRTY_METADATA_BYTES_SAFE: u64 = 64 * 1024;
 
 impl Cache {
     /// Sets room aside for those of `blocks` that have none. After a failure the caller releases them.
@@ -39,39 +37,38 @@ impl Cache {
         }
     }
 
-    /// Whether `bytes` of metadata fit on top of the dirty metadata, of which the store knows nothing.
-    pub(crate) fn admit_metadata(&self, volume: VolumeId, bytes: u64) -> Result<()> {
-        self.store.admit_metadata(volume, bytes.saturating_add(self.table.usage().dirty_metadata))
+    /// Has the store set room aside for the metadata of a transaction.
+    pub(crate) fn admit(&self, intent: &Intent) -> Result<u64> {
+        self.store.admit(intent, self.table.usage().dirty_metadata)
     }
 
-    /// Removals dirty directories without asking for room. In a full pool those must reach the store
-    /// in small batches, so that it can ask for a checkpoint before its reserve runs out.
-    pub(crate) fn spare_the_reserve(&self, volume: VolumeId) -> Result<()> {
-        let batched = self.table.usage().dirty_metadata > DIRTY_METADATA_BYTES_SAFE;
-        if batched && matches!(self.admit_metadata(volume, 0), Err(Error::NoSpace)) {
-            self.write_back_all()?;
-        }
-        Ok(())
+    pub(crate) fn discharge(&self, admitted: u64) {
+        self.store.discharge(admitted, self.table.usage().dirty_metadata);
     }
 
     /// Runs `attempt` until it finds room, or no more can be made. Called outside any transaction.
     pub(crate) fn with_room<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut settled = false;
         for retry in 0..RETRIES_MAX {
             let refusal = match attempt() {
                 Err(refusal @ (Error::NoSpace | Error::Quota(_))) => refusal,
                 outcome => return outcome,
             };
-            // Overwrites hold room twice until written back, and deletes free it only at a checkpoint.
-            let unsettled = self.table.usage().dirty() > 0 || self.store.urgency() != Urgency::Clean;
+            // Accepted writes are charged the most that they can take until they are written back.
+            let was_dirty = self.table.usage().dirty() > 0;
             self.write_back_all()?;
-            let reclaimed = matches!(refusal, Error::NoSpace) && self.store.reclaim()?;
-            if reclaimed || (unsettled && retry == 0) {
+            if retry == 0 && was_dirty {
+                continue;
+            }
+            if matches!(refusal, Error::NoSpace) && self.store.reclaim()? {
                 self.checkpoint()?;
-            } else if retry == 0 {
+            } else if std::mem::replace(&mut settled, true) {
+                return Err(refusal);
+            } else if self.store.urgency() == Urgency::Clean {
                 // Another thread's checkpoint may be about to free some.
                 drop(self.durability.lock());
             } else {
-                return Err(refusal);
+                self.checkpoint()?;
             }
         }
         attempt()

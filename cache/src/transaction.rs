@@ -26,6 +26,8 @@ struct Transaction {
     volume: Option<VolumeId>,
     /// The only file that it changes, if there is just one.
     alone: Option<FileId>,
+    /// What the store has set aside for its metadata.
+    admitted: u64,
     promise: Option<(Arc<Slot>, Range<u64>)>,
 }
 
@@ -82,8 +84,7 @@ impl Cache {
         // All that may be slow comes before the gate, where it holds up no one else.
         match intent {
             Intent::Write(file, _) => self.throttle(Some(file))?,
-            Intent::Add(..) => self.throttle(None)?,
-            Intent::Remove(volume) => self.throttle(None).and_then(|()| self.spare_the_reserve(volume))?,
+            Intent::Add(..) | Intent::Remove(_) => self.throttle(None)?,
             _ => {}
         }
         if self.store.urgency() == Urgency::Now {
@@ -91,61 +92,67 @@ impl Cache {
         }
         let transaction = match intent {
             Intent::Write(file, range) => self.begin_write(file, range)?,
-            Intent::Update(file) => self.enter(file.volume, Some(file))?,
-            Intent::Add(volume, bytes) => self.begin_add(volume, bytes)?,
-            Intent::Remove(volume) => self.enter(volume, None)?,
-            Intent::Exclusive => self.begin_exclusive()?,
+            Intent::Update(file) | Intent::Remap(file) => {
+                self.with_room(|| self.enter(&intent, file.volume, Some(file)))?
+            }
+            Intent::Add(volume, _) | Intent::Remove(volume) => {
+                self.with_room(|| self.enter(&intent, volume, None))?
+            }
+            Intent::Exclusive | Intent::AddVolume { .. } => {
+                self.with_room(|| self.begin_exclusive(&intent))?
+            }
             _ => return Err(Error::Invalid("the cache does not know this kind of transaction")),
         };
         OPEN.with_borrow_mut(|open| open.push(transaction));
         Ok(())
     }
 
-    fn enter(&self, volume: VolumeId, alone: Option<FileId>) -> Result<Transaction> {
+    fn enter(&self, intent: &Intent, volume: VolumeId, alone: Option<FileId>) -> Result<Transaction> {
         let _hold = Hold::Shared(self.gate.read_arc());
-        self.store.admit_change(volume)?;
-        Ok(Transaction { cache: self.address(), _hold, volume: Some(volume), alone, promise: None })
-    }
-
-    fn begin_add(&self, volume: VolumeId, bytes: u64) -> Result<Transaction> {
-        self.with_room(|| {
-            let transaction = self.enter(volume, None)?;
-            self.admit_metadata(volume, bytes).map(|()| transaction)
-        })
+        let admitted = self.admit(intent)?;
+        Ok(Transaction { cache: self.address(), _hold, volume: Some(volume), alone, admitted, promise: None })
     }
 
     fn begin_write(&self, file: FileId, range: Range<u64>) -> Result<Transaction> {
         let slot = self.table.slot(file);
         let file_type = self.load(&slot)?.1;
+        let intent = Intent::Write(file, range.clone());
         if range.is_empty() {
-            return self.enter(file.volume, Some(file));
+            return self.with_room(|| self.enter(&intent, file.volume, Some(file)));
         }
         check_size(range.end)?;
         let blocks = around(&range);
         if file_type == FileType::Metadata {
-            return self.begin_add(file.volume, length(&blocks));
+            return self
+                .with_room(|| self.enter(&Intent::Add(file.volume, length(&blocks)), file.volume, None));
         }
         // A file that takes no writes says so, whatever else is wrong with it.
         let refusal = |error| self.store.check_writable(file.volume).err().unwrap_or(error);
         self.fetch_margins(&slot, &range).map_err(refusal)?;
         self.with_room(|| {
-            let transaction = self.enter(file.volume, Some(file))?;
-            let (mut state, _) = self.load(&slot)?;
-            if let Err(refusal) = self.reserve(&mut state, &blocks) {
-                self.release(&mut state, blocks.clone());
-                return Err(refusal);
-            }
-            state.promised.push(blocks.clone());
+            let transaction = self.enter(&intent, file.volume, Some(file))?;
+            self.promise(&slot, &blocks).inspect_err(|_| self.discharge(transaction.admitted))?;
             Ok(Transaction { promise: Some((slot.clone(), blocks.clone())), ..transaction })
         })
     }
 
-    fn begin_exclusive(&self) -> Result<Transaction> {
+    fn promise(&self, slot: &Slot, blocks: &Range<u64>) -> Result<()> {
+        let (mut state, _) = self.load(slot)?;
+        if let Err(refusal) = self.reserve(&mut state, blocks) {
+            self.release(&mut state, blocks.clone());
+            return Err(refusal);
+        }
+        state.promised.push(blocks.clone());
+        Ok(())
+    }
+
+    fn begin_exclusive(&self, intent: &Intent) -> Result<Transaction> {
         self.write_back_all()?;
         let durability = self.durability.lock_arc();
         let _hold = Hold::Exclusive(self.gate.write_arc(), durability);
         self.write_back_all()?;
-        Ok(Transaction { cache: self.address(), _hold, volume: None, alone: None, promise: None })
+        let admitted = self.admit(intent)?;
+        Ok(Transaction { cache: self.address(), _hold, volume: None, alone: None, admitted, promise: None })
     }
 
     pub(crate) fn end_transaction(&self) {
@@ -156,6 +163,7 @@ impl Cache {
         if std::thread::panicking() {
             self.stop("an operation was left half done by a panic");
         }
+        self.discharge(transaction.admitted);
         if let Some((slot, blocks)) = &transaction.promise {
             let mut state = self.table.lock(slot);
             state.withdraw_promise(blocks);

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{FileId, Files, Result, VolumeId};
+use crate::{FileId, Files, Intent, Result, VolumeId};
 
 /// The longest intent log record. Anything larger goes to its final place in a checkpoint.
 pub const LOG_RECORD_BYTES_MAX: usize = 1 << 20;
@@ -53,6 +53,27 @@ pub trait Store: Files {
         self.check_writable(volume)
     }
 
+    /// Sets room aside for the metadata that a transaction may change, beside the `unwritten_bytes`
+    /// of metadata files that the caller holds. Errors as for [`Self::reserve`]. What it returns goes
+    /// to [`Self::discharge`] when the transaction ends.
+    fn admit(&self, intent: &Intent, unwritten_bytes: u64) -> Result<u64> {
+        match *intent {
+            Intent::Add(volume, bytes) => {
+                self.admit_change(volume)?;
+                self.admit_metadata(volume, bytes.saturating_add(unwritten_bytes))?;
+            }
+            Intent::Write(file, _) | Intent::Update(file) | Intent::Remap(file) => {
+                self.admit_change(file.volume)?
+            }
+            Intent::Remove(volume) => self.admit_change(volume)?,
+            Intent::Exclusive | Intent::AddVolume { .. } => {}
+        }
+        Ok(0)
+    }
+
+    /// Gives back what was `admitted`. The caller now holds `unwritten_bytes` of metadata files.
+    fn discharge(&self, _admitted: u64, _unwritten_bytes: u64) {}
+
     /// The space that `volume` sees.
     fn space(&self, volume: VolumeId) -> Result<Space>;
 
@@ -87,6 +108,12 @@ pub trait Store: Files {
 
     /// Whether the intent log is as redundant as `file` must be. If not, it takes a checkpoint.
     fn log_covers(&self, file: FileId) -> bool;
+
+    /// Whether a replay of the log would have room for one more record, which writes `data_bytes`
+    /// of data files. If not, the caller takes a checkpoint instead.
+    fn admit_replay(&self, _data_bytes: u64) -> bool {
+        true
+    }
 
     /// Makes `record` durable. Not called between `cut` and the end of `commit`, nor twice at
     /// once. After any error the caller takes a checkpoint instead.

@@ -18,6 +18,15 @@ pub enum Intent {
     Remove(VolumeId),
     /// Works on whole volumes, or must see the pool at rest. No other transaction runs beside it.
     Exclusive,
+    /// Changes which blocks one file has, and that file alone: a punch, a preallocation, a clone.
+    Remap(FileId),
+    /// Makes a volume. No other transaction runs beside it.
+    AddVolume {
+        /// The volume that it starts as a copy of.
+        source: Option<VolumeId>,
+        /// It will not be frozen.
+        writable: bool,
+    },
 }
 
 /// Files whose changes can be grouped, so that a crash keeps all of a group or none.

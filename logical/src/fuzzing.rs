@@ -2,12 +2,13 @@
 
 use loris_interface::{FileId, VolumeId};
 
+use crate::catalog::Catalog;
 use crate::checkpoint::label::Label;
 use crate::index::decode;
 use crate::index::ranges::decode_span;
-use crate::index::record::{Record, VolumeRecord};
+use crate::index::record::Record;
 use crate::plugin::Tier;
-use crate::tiering::Catalog;
+use crate::volumes::VolumeRecord;
 
 /// Decodes a label. What decodes must survive a round trip.
 pub fn label(bytes: &[u8]) {
@@ -19,7 +20,7 @@ pub fn label(bytes: &[u8]) {
 /// Decodes each kind of index entry, and uses it.
 pub fn record(bytes: &[u8]) {
     let _ = (
-        decode::<VolumeRecord>(bytes),
+        VolumeRecord::decode(bytes),
         Catalog::decode(bytes),
         loris_interface::Hint::decode(bytes, VolumeId::FIRST),
     );

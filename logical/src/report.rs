@@ -30,7 +30,7 @@ pub struct Status {
     pub damaged_files: Vec<FileId>,
     /// Blocks rewritten from a copy on another device since the mount.
     pub repaired_blocks: u64,
-    /// The background pass that converts, drains and rebuilds, while one is under way.
+    /// The background pass that converts, drains and rebuilds, or copies the metadata, while one is under way.
     pub sweep: Option<JobStatus>,
     /// Other things that need a user's attention.
     pub warnings: Vec<String>,
@@ -93,6 +93,9 @@ pub struct DeviceStatus {
     pub capacity_bytes: u64,
     /// What it holds.
     pub used_bytes: u64,
+    /// Whether it is in service and has all of the pool's metadata.
+    #[serde(default)]
+    pub holds_metadata: bool,
     /// Its faults since the mount.
     pub health: ModuleHealth,
     /// Its traffic since the mount.
@@ -143,6 +146,12 @@ pub struct JobStatus {
 pub struct VolumeStatus {
     /// Its id.
     pub id: VolumeId,
+    /// An id that no other volume of any pool has, in hexadecimal.
+    #[serde(default)]
+    pub global_id: String,
+    /// When it was made, in seconds since 1970. Not known for a volume made in format 1.
+    #[serde(default)]
+    pub created_s: Option<i64>,
     /// The volume that it was cloned from.
     pub origin: Option<VolumeId>,
     /// Whether it is a read-only snapshot.

@@ -52,7 +52,7 @@ impl Naming {
         if reserves {
             reserve()?;
         }
-        let mut transaction = self.begin(Intent::Update(file))?;
+        let mut transaction = self.begin(if punches { Intent::Remap(file) } else { Intent::Update(file) })?;
         if punches {
             transaction.apply(|files| files.punch(file, range.clone()))?;
         }
@@ -146,7 +146,7 @@ impl Naming {
                 };
                 let shared = shared.min(hole_bytes.saturating_add(CLONE_BYTES_MAX));
                 let range = rest.start..rest.start + shared;
-                let mut transaction = self.begin(Intent::Update(target.file()))?;
+                let mut transaction = self.begin(Intent::Remap(target.file()))?;
                 transaction.apply(|files| files.clone_range(source.file(), range, target.file(), to))?;
                 self.note_change(&mut transaction, target, record)?;
                 return Ok(shared);

@@ -122,7 +122,7 @@ impl Naming {
         if self.volumes.read().by_id.len() + 1 >= VOLUMES_MAX {
             return Err(NamingError::TooManyVolumes { limit: VOLUMES_MAX });
         }
-        // An exclusive transaction is never refused for lack of space, so ask beforehand.
+        // The transaction below answers for the new volume, and this for the one around it.
         drop(self.begin(Intent::Add(parent.volume(), VOLUME_BYTES))?);
         let draft = self.draft(&directory, Kind::Directory, mode, caller)?;
         let covered = self.next_inode(parent)?;
@@ -132,7 +132,8 @@ impl Naming {
         let (_ledger_lock, mut ledger) = self.lock_ledger(VolumeId::FIRST);
         ledger.add_volume(volume, attachment)?;
 
-        let mut transaction = self.begin(Intent::Exclusive)?;
+        let mut transaction =
+            self.begin(Intent::AddVolume { source, writable: kind != VolumeKind::Snapshot })?;
         if let Some(source) = source {
             transaction.apply(|files| files.clone_volume(source, volume))?;
             transaction.store_hint(top, parent, name.bytes)?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use loris_cache::Cache;
-use loris_interface::{Device, DeviceId, Identity, Module, PoolId, Store};
+use loris_interface::{Device, DeviceId, Identity, Module, PoolId, Store, Urgency};
 use loris_logical::{Pool, PoolError, Redundancy};
 use loris_naming::Naming;
 use loris_physical::{DEVICE_BYTES_MIN, OpenError, OverlayDevice};
@@ -60,6 +60,9 @@ impl Stack {
         if options.read_only {
             // Repairs and moves would otherwise pile up in the overlays.
             stack.pool.halt("it was opened read-only");
+        } else if stack.pool.urgency() != Urgency::Clean {
+            // So that a pool of an older format is upgraded before it is used.
+            stack.sync()?;
         }
         Ok(stack)
     }
@@ -109,6 +112,7 @@ pub(crate) fn format_module(
     identity: Identity,
     options: &Options,
 ) -> Result<Arc<dyn Module>> {
+    device.secure(0).map_err(|_| StackError::HostFull { device: device.name().to_owned() })?;
     drop(loris_physical::format(device.clone(), identity, options.clock.clone())?);
     let closed = loris_physical::probe(device.clone(), &options.physical(1))?;
     let empty = closed.checkpoints().first().ok_or(PoolError::NoCheckpoint)?.clone();

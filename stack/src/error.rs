@@ -31,6 +31,8 @@ pub enum StackError {
     NoDevice { name: String, known: Vec<String> },
     #[error("several members were last seen as {name:?}: give one of the ids {}", .ids.join(", "))]
     AmbiguousDevice { name: String, ids: Vec<String> },
+    #[error("the file system that holds {device} is nearly full: an image needs up to 16 MiB free there")]
+    HostFull { device: String },
     #[error("the pool was opened read-only: mount it without `ro` to change it")]
     ReadOnly,
     #[error(

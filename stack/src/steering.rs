@@ -1,6 +1,6 @@
 //! Steering data by hand: moves, pins and settings.
 
-use loris_interface::{Error, FileId, Progress, VolumeId};
+use loris_interface::{Error, FileId, Progress, Store, VolumeId};
 use loris_logical::plugin::Tier;
 use loris_logical::{PoolError, Rule, Setting};
 use loris_naming::{Attributes, Inode, Kind};
@@ -58,7 +58,7 @@ impl Stack {
             if needed_bytes > room_bytes {
                 return Err(StackError::PinWouldNotFit { tier: tier.to_owned(), needed_bytes, room_bytes });
             }
-            self.pool.set(top.file(), Setting::Pin(target.tier))?;
+            self.with_room(|| self.pool.set(top.file(), Setting::Pin(target.tier)))?;
             self.repin_tree(top, Some(target), watch)?;
             self.move_tree(top, Some(target), watch)
         })
@@ -76,18 +76,18 @@ impl Stack {
     pub fn set(&self, inode: Inode, setting: Setting) -> Result<()> {
         self.durably(|| {
             self.cache.write_back(inode.file())?;
-            Ok(self.pool.set(inode.file(), setting)?)
+            self.with_room(|| self.pool.set(inode.file(), setting.clone()))
         })
     }
 
     /// Sets or lifts the limit on what a volume holds.
     pub fn set_quota(&self, volume: VolumeId, bytes: Option<u64>) -> Result<()> {
-        self.durably(|| Ok(self.pool.set_quota(volume, bytes)?))
+        self.durably(|| self.with_room(|| Ok(self.pool.set_quota(volume, bytes)?)))
     }
 
     /// Replaces the rules that give files a policy by name and size.
     pub fn set_rules(&self, rules: Vec<Rule>) -> Result<()> {
-        self.durably(|| Ok(self.pool.set_rules(rules)?))
+        self.durably(|| self.with_room(|| self.pool.set_rules(rules.clone())))
     }
 
     fn bytes_not_pinned(&self, top: Inode, target: Target<'_>, watch: Watch<'_>) -> Result<u64> {
@@ -129,7 +129,7 @@ impl Stack {
             if self.locate_file(file)?.pin.as_deref() == target.map(|target| target.name) {
                 break;
             }
-            self.pool.set(file, setting)?;
+            self.with_room(|| self.pool.set(file, setting.clone()))?;
         }
         Ok(())
     }
@@ -181,6 +181,17 @@ impl Stack {
             advance.tell(watch)?;
         }
         Ok(())
+    }
+
+    /// Makes a change below the cache, and tries again while the pool can make room for it.
+    fn with_room(&self, change: impl Fn() -> Result<(), PoolError>) -> Result<()> {
+        for _ in 0..RETRIES_MAX {
+            match change() {
+                Err(PoolError::Files(Error::NoSpace)) if self.pool.reclaim()? => self.sync()?,
+                outcome => return Ok(outcome?),
+            }
+        }
+        Ok(change()?)
     }
 
     /// Lets the policies and the pool free what they can, and commits that so that it can be reused.

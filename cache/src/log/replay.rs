@@ -32,9 +32,12 @@ pub(crate) fn replay(store: &dyn Store, salvage: bool) -> Result<u64> {
         }
     };
     if records > 0 || salvaged {
-        store.cut()?;
-        store.commit()?;
-        tracing::info!(records, "replayed the intent log");
+        match store.cut().and_then(|()| store.commit()) {
+            Ok(()) => tracing::info!(records, "replayed the intent log"),
+            // What was replayed can still be read, and the log stays for the next mount.
+            Err(Error::ReadOnly { .. }) if salvage => {}
+            Err(error) => return Err(error),
+        }
     }
     Ok(records)
 }

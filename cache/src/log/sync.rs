@@ -1,12 +1,12 @@
 //! Making one file durable: by a record if one will do, and else by a checkpoint.
 
-use loris_interface::{Error, FileId, LOG_RECORD_BYTES_MAX, Result};
+use loris_interface::{BLOCK_BYTES, Error, FileId, LOG_RECORD_BYTES_MAX, Result};
 
 use super::delta::{Contents, Delta};
 use super::journal::{Journal, Need};
 use super::record::{Entry, Record};
 use crate::Cache;
-use crate::blocks::{overlap, relative};
+use crate::blocks::{around, length, overlap, relative};
 
 /// More than this of one data file is a large write, which is not worth writing twice.
 pub(super) const LOGGED_DATA_BYTES_MAX: u64 = 512 * 1024;
@@ -47,9 +47,11 @@ impl Cache {
         let deltas = (!journal.is_incomplete()).then(|| journal.take_record());
         drop(journal);
         let record = deltas.as_deref().and_then(|deltas| self.encode(deltas));
+        let data_bytes =
+            deltas.iter().flatten().map(|(file, delta)| self.replayed_data_bytes(*file, delta)).sum();
         drop(gate);
 
-        let appended = record.is_some_and(|record| self.append(&record));
+        let appended = record.is_some_and(|record| self.append(&record, data_bytes));
         let mut journal = self.journal.lock();
         if appended {
             journal.appended();
@@ -59,9 +61,20 @@ impl Cache {
         Ok(appended)
     }
 
-    fn append(&self, record: &Record) -> bool {
+    /// The most file data that a replay of `delta` writes. Cutting a file within a block rewrites that block.
+    fn replayed_data_bytes(&self, file: FileId, delta: &Delta) -> u64 {
+        let is_data = || self.table.find(file).is_none_or(|slot| !self.table.lock(&slot).is_metadata());
+        delta.contents.as_ref().filter(|_| is_data()).map_or(0, |contents| {
+            let cuts = 2 * contents.punched.runs() as u64 + u64::from(contents.lowest_size.is_some());
+            contents.written.iter().map(|range| length(&around(&range))).sum::<u64>() + cuts * BLOCK_BYTES
+        })
+    }
+
+    fn append(&self, record: &Record, data_bytes: u64) -> bool {
         if record.is_empty() {
             return true;
+        } else if !self.store.admit_replay(data_bytes) {
+            return false;
         }
         if let Err(error) = self.store.log_append(record.bytes()) {
             tracing::debug!(%error, "the intent log took no record, so a checkpoint follows");

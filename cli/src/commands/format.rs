@@ -21,7 +21,7 @@ Examples:
 
 /// Make a new pool, erasing its devices
 ///
-/// A pool has two or more tiers. The tier `ssd` is the fastest and `hdd` the slowest; others lie
+/// A pool has one to eight tiers. The tier `ssd` is the fastest and `hdd` the slowest; others lie
 /// between them in the order given. DEV=SIZE makes a sparse image file. Every device is checked
 /// before any is touched.
 #[derive(clap::Args)]

@@ -108,7 +108,7 @@ fn lines(report: &PoolReport) -> Vec<String> {
 }
 
 pub(super) fn device_table(status: &Status) -> Table {
-    let mut table = Table::new(&["DEVICE", "TIER", "STATE", ">USED", ">SIZE", ">ERRORS", "ID"]);
+    let mut table = Table::new(&["DEVICE", "TIER", "STATE", ">USED", ">SIZE", ">ERRORS", "ID", "METADATA"]);
     for device in &status.devices {
         table.row([
             device.name.clone(),
@@ -118,6 +118,7 @@ pub(super) fn device_table(status: &Status) -> Table {
             format_size(device.capacity_bytes),
             (device.health.read_errors + device.health.checksum_errors).to_string(),
             device.id.clone(),
+            if device.holds_metadata { "yes" } else { "no" }.to_owned(),
         ]);
     }
     table

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use crate::disks::Batch;
 use crate::fixture::{MIB, Pool, has, refuse, succeed};
 
 #[test]
@@ -19,7 +20,6 @@ fn a_pool_is_erased_only_by_force_and_never_while_mounted() {
         ("--force --ssd ssd.img --hdd no/such/folder.img=64M", "folder.img"),
         ("--force --ssd ssd.img --hdd ./ssd.img", "named twice"),
         ("--force --ssd ssd.img --hdd mnt", "neither a block device"),
-        ("--force --ssd ssd.img", "tiers"),
         ("--force --ssd ssd.img --hdd hdd.img --policy hot-dts", "hot-dst"),
         ("--force --ssd ssd.img --hdd hdd.img --policy hot-dst:seive=2M", "sieve"),
         ("--force --ssd ssd.img --hdd hdd.img --redundancy mirror:3", "mirror:3"),
@@ -37,6 +37,22 @@ fn a_pool_is_erased_only_by_force_and_never_while_mounted() {
     assert_eq!(pool.beside("hdd.img").metadata().unwrap().len(), 128 * MIB);
     pool.mount("");
     assert_eq!(pool.sh("ls -A"), "");
+}
+
+#[test]
+fn one_device_is_a_pool_that_can_grow() {
+    let Some(pool) = Pool::empty() else { return };
+    succeed(&mut pool.outside("format --hdd hdd.img=64M"));
+    pool.devices.replace("hdd.img".to_owned());
+    pool.mount("");
+    let files = Batch::write(&pool, "files", 20, MIB);
+    succeed(&mut pool.outside("status mnt"));
+    succeed(&mut pool.outside("device add mnt --tier hdd second.img=64M"));
+    succeed(&mut pool.outside("device remove mnt hdd.img"));
+    pool.devices.replace("second.img".to_owned());
+    pool.remount();
+    files.verify(&pool);
+    pool.unmount_and_check();
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use rustix::process::Signal;
 
-use crate::disks::Batch;
+use crate::disks::{Batch, LoopDevice};
 use crate::fixture::mapping::Mapping;
 use crate::fixture::{LORIS, MIB, Pool, Process, eventually, is_root, refuse, succeed};
 
@@ -121,8 +121,10 @@ fn a_forced_umount_returns_during_writes_and_moves() {
 fn a_failed_last_checkpoint_is_reported_and_the_devices_are_released() {
     let Some(pool) = Pool::empty().filter(|_| is_root()) else { return };
     pool.sh("mkdir ../host; mount -t tmpfs -o size=24M none ../host");
-    succeed(&mut pool.outside("format --ssd host/ssd.img=64M --hdd host/hdd.img=1G --policy hdd-only"));
-    pool.devices.replace("host/ssd.img".to_owned());
+    // A loop device hides that its file has run out of room: its writes just fail.
+    let Some(disk) = LoopDevice::new(&pool.beside("host/hdd.raw"), 1024, 4096) else { return };
+    succeed(&mut pool.outside(&format!("format --ssd ssd.img=64M --hdd {} --policy hdd-only", disk.0)));
+    pool.devices.replace("ssd.img".to_owned());
     pool.mount("");
     pool.sh("echo promised >file; sync file .; head -c 30M /dev/zero >../host/hog 2>&1 && exit 1; true");
     pool.sh("head -c 8M /dev/zero >doomed && sync doomed && exit 1; true");

@@ -18,6 +18,7 @@ mod members;
 mod policies;
 mod readme;
 mod resting;
+mod space;
 mod steering;
 mod strangers;
 mod users;

@@ -2,48 +2,29 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
 
-use loris_interface::{DeviceId, Error, LogChain, Module, Result, Task, Urgency};
-use parking_lot::Mutex;
-use rand::{Rng, SeedableRng};
-use rand_chacha::ChaCha8Rng;
+use loris_interface::{DeviceId, Error, LogChain, Module, Progress, Result, Task};
+use rand::Rng;
 
-use super::label::{Committed, Label, MemberEntry};
-use crate::Pool;
-use crate::members::{Member, Members};
-use crate::metadata::BACKLOG_BYTES_MAX;
+use super::label::Label;
+use super::{Checkpointer, Exclusive, log};
+use crate::members::{Committed, Member};
 
-/// With less than this left, a device may not get through another delete before a checkpoint.
-const RESERVE_BYTES_MIN: u64 = 256 << 10;
-const NAME_BYTES_MAX: usize = 400;
-
-/// What the next checkpoint has to do.
-#[derive(Default)]
-pub(crate) struct Flags {
-    /// Something has changed.
-    pub(crate) changed: AtomicBool,
-    /// Background work waits for it.
-    pub(crate) awaited: AtomicBool,
-    /// The members have changed, so all of them take part.
-    pub(crate) members_changed: AtomicBool,
-    /// The anchors must be brought up to date.
-    pub(crate) catch_up: AtomicBool,
-    /// It is the last before an unmount.
-    pub(crate) closing: AtomicBool,
-    /// Changes of names and attributes since the last cut, each of which may dirty a directory page.
-    pub(crate) edits: AtomicU64,
-    /// The number of the checkpoint that changes now belong to.
-    pub(crate) open_number: AtomicU64,
-    pub(crate) committed_number: AtomicU64,
-    pub(crate) epoch: AtomicU64,
-    pub(crate) last_stamp: AtomicU64,
-    /// When the anchors were first left behind, in nanoseconds, plus one. Zero if they are not.
-    pub(crate) lagging_since: AtomicU64,
+/// What the rest of the pool has to say in a label.
+pub(crate) struct Summary {
+    pub(crate) meta_index_pages: u32,
+    /// Zero if every replica of the metadata is up to date.
+    pub(crate) journal_bytes: u64,
+    /// That of the default redundancy, and that of the most redundant file.
+    pub(crate) default_tolerance: u8,
+    pub(crate) tolerance: u8,
+    /// The sweep has work to do.
+    pub(crate) sweep: bool,
+    /// The checkpoint changes no file, so the intent log still applies to it.
+    pub(crate) keeps_log: bool,
 }
 
-struct Cut {
+pub(super) struct Cut {
     label: Label,
     participants: Vec<Arc<Member>>,
     departed: Vec<DeviceId>,
@@ -52,208 +33,57 @@ struct Cut {
     failures: u8,
 }
 
-pub(crate) struct Checkpoints {
-    /// As last committed.
-    pub(crate) label: Label,
-    cut: Option<Cut>,
-    random: ChaCha8Rng,
-    pub(crate) count: u64,
-    pub(crate) last_member: u16,
-    /// Devices that have left the pool, and those of them whose leaving is committed.
-    pub(crate) departing: Vec<DeviceId>,
-    pub(crate) departed: Vec<DeviceId>,
-}
-
-impl Checkpoints {
-    pub(crate) fn new(label: Label, seed: u64) -> Mutex<Self> {
-        // Mixed with the label, so that mounts with one seed still draw different tags.
-        let random = ChaCha8Rng::seed_from_u64(seed ^ label.tag);
-        let last_member = label.last_member;
-        Mutex::new(Self {
-            label,
-            cut: None,
-            random,
-            count: 0,
-            last_member,
-            departing: Vec::new(),
-            departed: Vec::new(),
-        })
-    }
-}
-
-fn entry(member: &Member) -> MemberEntry {
-    let standing = *member.standing.read();
-    MemberEntry {
-        id: member.id,
-        device: member.device,
-        name: member.name[..member.name.floor_char_boundary(NAME_BYTES_MAX)].to_owned(),
-        tier: member.tier,
-        kind: member.kind,
-        duties: standing.duties,
-        committed: standing.committed,
-        trust: standing.trust,
-    }
-}
-
-impl Pool {
-    /// Notes that the next checkpoint has something to save.
-    pub(crate) fn touch(&self) {
-        if !self.flags.changed.load(Relaxed) {
-            self.flags.changed.store(true, SeqCst);
-        }
-    }
-
-    /// Asks for a checkpoint at the cache's next background step.
-    pub(crate) fn await_checkpoint(&self) {
-        self.touch();
-        if !self.flags.awaited.swap(true, SeqCst) {
-            self.options.clock.ring();
-        }
-    }
-
-    /// How long the anchors have been behind.
-    pub(crate) fn metadata_lag(&self) -> Option<Duration> {
-        let since = self.flags.lagging_since.load(Relaxed).checked_sub(1)?;
-        Some(self.options.clock.now().saturating_sub(Duration::from_nanos(since)))
-    }
-
-    pub(crate) fn start_lagging(&self) {
-        let now = self.options.clock.now().as_nanos() as u64 + 1;
-        let _ = self.flags.lagging_since.compare_exchange(0, now, Relaxed, Relaxed);
-    }
-
-    /// Whether the lag will be at its limit by the time that a checkpoint begun now has ended.
-    fn lag_is_over(&self) -> bool {
-        self.metadata_lag().is_some_and(|lag| lag + Duration::from_secs(1) >= self.options.metadata_lag_max)
-    }
-
-    /// What the anchors, and any other device, may yet have to take of changes already accepted.
-    /// Each page is stored twice.
-    pub(crate) fn metadata_debt_bytes(&self) -> u64 {
-        2 * (self.shelf.metadata.backlog_bytes()
-            + self.shelf.dirty_bytes()
-            + self.flags.edits.load(Relaxed) * 4096)
-    }
-
-    fn anchor_is_tight(&self, members: &Members) -> bool {
-        let debt = self.metadata_debt_bytes();
-        members
-            .anchors()
-            .map(|(member, _)| member.space())
-            .any(|space| debt > (space.free_bytes + space.reserve_bytes) / 3)
-    }
-
-    pub(crate) fn checkpoint_urgency(&self) -> Urgency {
-        if self.halted.get().is_some() {
-            return Urgency::Clean;
-        }
-        let members = self.members();
-        let mut changed_bytes = self.shelf.dirty_bytes();
-        let mut exhausted = false;
-        let mut soon = self.flags.awaited.load(Relaxed) || self.lag_is_over();
-        for (member, module) in members.online() {
-            let space = member.space();
-            changed_bytes += module.changed_bytes();
-            exhausted |=
-                space.free_bytes + space.reserve_bytes < RESERVE_BYTES_MIN && module.changed_bytes() > 0;
-            soon |= space.pending_bytes > (3 * space.open_bytes()).max(256 << 10);
-        }
-        if exhausted
-            || changed_bytes > self.options.changed_bytes_max.saturating_mul(2)
-            || self.anchor_is_tight(&members)
-        {
-            Urgency::Now
-        } else if soon || changed_bytes > self.options.changed_bytes_max {
-            Urgency::Soon
-        } else if changed_bytes > 0 || self.flags.changed.load(SeqCst) {
-            Urgency::Changed
-        } else {
-            Urgency::Clean
-        }
-    }
-
-    /// Whether this checkpoint may leave the anchors behind.
-    fn may_lag(&self, members: &Members) -> bool {
-        let sound_fast =
-            members.fast().filter(|(member, module)| !member.duties().filling && !module.health().failed);
-        let slow_changed = members
-            .online()
-            .any(|(member, module)| member.tier == members.slowest && module.changed_bytes() > 0);
-        let forced = self.flags.catch_up.swap(false, SeqCst) || self.flags.members_changed.load(SeqCst);
-        !(forced
-            || slow_changed
-            || self.lag_is_over()
-            || self.shelf.metadata.has_spilled()
-            || self.anchor_is_tight(members))
-            && self.shelf.metadata.backlog_bytes() < BACKLOG_BYTES_MAX
-            && sound_fast.count() > self.catalog().tolerance().into()
-    }
-
-    /// Brings the anchors up to date, in memory. The caller holds the gate alone.
-    pub(crate) fn catch_up(&self) -> Result<()> {
-        self.shelf.metadata.catch_up(&self.members())?;
-        self.flags.lagging_since.store(0, Relaxed);
-        Ok(())
-    }
-
-    /// With `keep_log`, the checkpoint changes no file, and the log still applies to it.
-    pub(crate) fn cut_checkpoint(&self, keep_log: bool) -> Result<()> {
-        let _gate = self.gate.write();
+impl Checkpointer {
+    /// Fixes the contents of the next checkpoint: what the devices have once `save` has handed them
+    /// all that is in memory.
+    pub(crate) fn cut(&self, _: &Exclusive<'_>, save: impl FnOnce() -> Result<Summary>) -> Result<()> {
+        self.changed.store(false, SeqCst);
+        self.awaited.store(false, SeqCst);
+        let summary = self.or_halt(save())?;
         self.notice_failures();
-        self.check_running()?;
-        if self.checkpoint_urgency() == Urgency::Clean {
-            return Ok(());
-        }
-        self.or_halt(self.cut_changes(keep_log))
-    }
-
-    fn cut_changes(&self, keep_log: bool) -> Result<()> {
-        let members = self.members();
-        let meta_index_pages = self.flush_indexes()?;
-        self.flags.changed.store(false, SeqCst);
-        self.flags.awaited.store(false, SeqCst);
-        let journal_bytes = self.may_lag(&members).then(|| self.shelf.metadata.journal(&members)).flatten();
-        match journal_bytes {
-            None => self.catch_up()?,
-            Some(0) => {}
-            Some(_) => self.start_lagging(),
-        }
-        self.flags.edits.store(0, Relaxed);
-        self.notice_failures();
-        let everyone = self.flags.members_changed.swap(false, SeqCst);
-        let no_fast = members.fast().next().is_none();
+        let members = self.roster.members();
+        // A label on the slowest tier says that its metadata is up to date. So if a device has
+        // failed since `save` chose to lag, that is left for the next checkpoint to tell everyone.
+        let everyone = summary.journal_bytes == 0 && self.members_changed.swap(false, SeqCst);
+        let no_fast = summary.journal_bytes == 0 && members.fast().next().is_none();
         let takes_part = |member: &Member, module: &dyn Module| {
             everyone
                 || module.changed_bytes() > 0
-                || member.tier != members.slowest
-                || (no_fast && member.duties().anchor)
+                || members.is_fast(member)
+                || (no_fast && member.replica().is_whole())
         };
         let participants = members.online().filter(|(member, module)| takes_part(member, *module));
+        let participants: Vec<_> = participants.map(|(member, _)| member.clone()).collect();
+
         let mut cut = {
-            let mut checkpoints = self.checkpoints.lock();
-            let mut label = Label { parent_tag: checkpoints.label.tag, ..checkpoints.label.clone() };
-            if !keep_log {
-                label.log_chain = LogChain(checkpoints.random.random());
-                label.log_members = self.choose_log_members(&members);
+            let mut state = self.state.lock();
+            let mut label = Label {
+                parent_tag: state.label.tag,
+                members: members.iter().map(|member| member.entry()).collect(),
+                last_member: members.last_id,
+                meta_index_pages: summary.meta_index_pages,
+                journal_bytes: summary.journal_bytes,
+                last_stamp: self.last_stamp.load(Relaxed),
+                default_tolerance: summary.default_tolerance,
+                sweep: summary.sweep,
+                ..state.label.clone()
+            };
+            if !summary.keeps_log {
+                label.log_chain = LogChain(state.random.random());
+                label.log_members = log::choose_members(&members, summary.tolerance);
             }
-            (label.tag, label.last_member) = (checkpoints.random.random(), checkpoints.last_member);
+            label.tag = state.random.random();
             Cut {
-                label: Label { meta_index_pages, journal_bytes: journal_bytes.unwrap_or(0), ..label },
-                participants: participants.map(|(member, _)| member.clone()).collect(),
-                departed: std::mem::take(&mut checkpoints.departing),
+                label,
+                participants,
+                departed: std::mem::take(&mut state.departing),
                 failures: self.failures.load(SeqCst),
-                closing: self.flags.closing.swap(false, SeqCst),
+                closing: std::mem::take(&mut state.closing),
             }
         };
-        cut.label.last_stamp = self.flags.last_stamp.load(Relaxed);
-        cut.label.default_tolerance = self.catalog().redundancy.tolerance();
-        cut.label.sweep = self.sweep.is_pending();
-        cut.label.members = members.iter().map(|member| entry(member)).collect();
-        for member in members.iter() {
-            member.weakest_cut.store(member.weakest_open.swap(u8::MAX, SeqCst), SeqCst);
-        }
+        members.iter().for_each(|member| member.note_cut());
         self.prepare(&mut cut);
-        self.checkpoints.lock().cut = Some(cut);
+        self.state.lock().cut = Some(cut);
         self.check_running()
     }
 
@@ -269,7 +99,7 @@ impl Pool {
             let module = member.online()?;
             Some(Box::new(move || *result = Some(call(module))) as Task<'_>)
         });
-        self.options.clock.parallel(tasks.collect());
+        self.clock.parallel(tasks.collect());
         let outcomes = cut.participants.iter().zip(results);
         outcomes
             .map(|(member, result)| {
@@ -279,7 +109,7 @@ impl Pool {
     }
 
     fn prepare(&self, cut: &mut Cut) {
-        cut.label.number = self.flags.open_number.fetch_add(1, SeqCst);
+        cut.label.number = self.open_number.fetch_add(1, SeqCst);
         for (member, generation) in
             cut.participants.iter().zip(self.on_participants(cut, |module| module.prepare()))
         {
@@ -290,14 +120,18 @@ impl Pool {
         }
     }
 
-    pub(crate) fn commit_checkpoint(&self) -> Result<()> {
-        let Some(mut cut) = self.checkpoints.lock().cut.take() else { return self.check_running() };
+    /// Makes the cut durable. `is_clean` tells whether nothing has changed since.
+    pub(crate) fn commit(&self, is_clean: impl FnOnce() -> bool) -> Result<()> {
+        let Some(mut cut) = self.state.lock().cut.take() else { return self.check_running() };
         self.or_halt(self.commit_cut(&mut cut))?;
         if cut.closing {
-            self.or_halt(self.seal(&mut cut))?;
+            self.or_halt(self.seal(&mut cut, is_clean))?;
+            for (_, module) in self.roster.members().online() {
+                while module.return_space().is_ok_and(|progress| progress == Progress::Worked) {}
+            }
         }
-        self.checkpoints.lock().departed.append(&mut cut.departed);
-        self.options.clock.ring();
+        self.state.lock().departed.append(&mut cut.departed);
+        self.clock.ring();
         Ok(())
     }
 
@@ -321,43 +155,35 @@ impl Pool {
             }
         }
         for member in &cut.participants {
-            let mut standing = member.standing.write();
-            // One that has failed meanwhile is known by the checkpoint before, and keeps that intact.
-            if let (None, Some(module), Some(entry)) =
-                (standing.trust, &member.module, cut.label.entry(member.device))
-            {
-                standing.committed = entry.committed;
-                module.release();
+            if let Some(entry) = cut.label.entry(member.device) {
+                member.release(entry.committed);
             }
         }
-        self.members().online().for_each(|(member, _)| member.weakest_cut.store(u8::MAX, SeqCst));
-        self.flags.committed_number.store(cut.label.number, SeqCst);
+        self.roster.members().online().for_each(|(member, _)| member.note_commit());
+        self.committed_number.store(cut.label.number, SeqCst);
         // A failure since the cut also counts against what was written since.
         self.failures.fetch_sub(std::mem::take(&mut cut.failures), SeqCst);
-        let mut checkpoints = self.checkpoints.lock();
-        checkpoints.label = cut.label.clone();
-        checkpoints.count += 1;
+        let mut state = self.state.lock();
+        state.label = cut.label.clone();
+        state.count += 1;
         Ok(())
     }
 
     /// Records the devices that have failed since the cut, if the checkpoint is whole without them.
     fn leave_out_failed(&self, label: &mut Label) -> Result<()> {
-        let (members, slowest) = (self.members(), label.slowest());
-        label.epoch = self.flags.epoch.load(SeqCst);
+        let (members, slowest) = (self.roster.members(), label.slowest());
+        label.epoch = self.epoch.load(SeqCst);
         for entry in label.members.iter_mut().filter(|entry| entry.trust.is_none()) {
-            if let Some(standing) = members
-                .by_id(entry.id)
-                .map(|member| *member.standing.read())
-                .filter(|now| now.trust.is_some())
+            if let Some((committed, trust @ Some(_))) = members.by_id(entry.id).map(|member| member.history())
             {
-                (entry.trust, entry.committed) = (standing.trust, standing.committed);
+                (entry.trust, entry.committed) = (trust, committed);
             }
         }
-        // A fast device that spilled serves only beside an anchor, however far behind that is.
-        let holders = || label.members.iter().filter(|entry| entry.trust.is_none() && !entry.duties.filling);
-        let anchored = holders().any(|entry| entry.duties.anchor);
-        let whole = (anchored && label.journal_bytes == 0)
-            || holders().any(|entry| entry.tier != slowest && (anchored || !entry.duties.partial));
+        // A fast device with gaps serves only beside a whole replica, however far behind that is.
+        let holders =
+            || label.members.iter().filter(|entry| entry.trust.is_none() && entry.replica.is_readable());
+        let whole = holders().any(|entry| entry.replica.is_whole())
+            && holders().any(|entry| entry.tier != slowest || label.journal_bytes == 0);
         if whole {
             Ok(())
         } else {
@@ -367,9 +193,9 @@ impl Pool {
 
     /// Commits the same state once more. A device that later turns up one checkpoint short then
     /// cannot be mistaken for the victim of a crash, and roll the others back with it.
-    fn seal(&self, cut: &mut Cut) -> Result<()> {
+    fn seal(&self, cut: &mut Cut, is_clean: impl FnOnce() -> bool) -> Result<()> {
         let _gate = self.gate.write();
-        if self.checkpoint_urgency() != Urgency::Clean {
+        if !is_clean() {
             return Ok(());
         }
         self.commit_again(cut)
@@ -380,10 +206,10 @@ impl Pool {
     /// One of them may lack the checkpoint that was opened. Until this is recorded, its return
     /// would roll the others back to the checkpoint before, whose blocks must therefore be intact.
     pub(crate) fn commit_absences(&self) -> Result<()> {
-        let label = self.checkpoints.lock().label.clone();
-        let members = self.members();
-        let took_part =
-            members.online().filter(|(member, _)| member.standing.read().committed.tag == label.tag);
+        self.epoch.fetch_add(1, SeqCst);
+        let label = self.state.lock().label.clone();
+        let members = self.roster.members();
+        let took_part = members.online().filter(|(member, _)| member.history().0.tag == label.tag);
         let participants = took_part.map(|(member, _)| member.clone()).collect();
         self.commit_again(&mut Cut { label, participants, departed: Vec::new(), closing: false, failures: 0 })
     }
@@ -391,7 +217,7 @@ impl Pool {
     /// Follows a checkpoint with another that differs only in its label.
     fn commit_again(&self, cut: &mut Cut) -> Result<()> {
         cut.label.parent_tag = cut.label.tag;
-        cut.label.tag = self.checkpoints.lock().random.random();
+        cut.label.tag = self.state.lock().random.random();
         self.prepare(cut);
         self.commit_cut(cut)
     }

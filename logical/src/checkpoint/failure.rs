@@ -1,24 +1,27 @@
 //! What the pool does when a device, or a change, fails.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use loris_interface::{Error, Result};
-use parking_lot::RwLockReadGuard;
 
-use super::label::Trust;
-use crate::members::Member;
-use crate::{DeviceState, Pool};
+use super::Checkpointer;
+use crate::members::{Member, Trust};
+use crate::report::DeviceState;
 
-impl Pool {
+impl Checkpointer {
+    /// Why the pool takes no changes, if it does not.
+    pub(crate) fn halted(&self) -> Option<&Arc<str>> {
+        self.halted.get()
+    }
+
     pub(crate) fn check_running(&self) -> Result<()> {
         self.halted.get().map_or(Ok(()), |reason| Err(Error::ReadOnly { reason: reason.clone() }))
     }
 
-    /// Admits one change: no checkpoint is cut until the guard is dropped.
-    pub(crate) fn enter(&self) -> Result<RwLockReadGuard<'_, ()>> {
-        let gate = self.gate.read();
-        self.check_running()?;
-        Ok(gate)
+    /// Like [`Self::stop`], for a caller that reports its own trouble or has none.
+    pub(crate) fn stop_quietly(&self, reason: &str) {
+        self.halted.get_or_init(|| reason.into());
     }
 
     pub(crate) fn stop(&self, reason: &str) {
@@ -38,7 +41,7 @@ impl Pool {
     }
 
     pub(crate) fn notice_failures(&self) {
-        for member in self.members().iter().filter(|member| member.state() == DeviceState::Online) {
+        for member in self.roster.members().iter().filter(|member| member.state() == DeviceState::Online) {
             if let Some(cause) = member.fault() {
                 self.fail_member(member, cause);
             }
@@ -47,24 +50,22 @@ impl Pool {
 
     /// Takes a device out of service. The pool goes on if all that it had accepted since the last
     /// checkpoint has a copy elsewhere.
-    pub(crate) fn fail_member(&self, member: &Member, cause: &str) {
+    pub(super) fn fail_member(&self, member: &Member, cause: &str) {
         let failures = self.failures.load(SeqCst).saturating_add(1);
-        let uncovered = || member.weakest_open.load(SeqCst).min(member.weakest_cut.load(SeqCst)) < failures;
+        let uncovered = || member.weakest_reliance() < failures;
         let stop =
             || self.stop(&format!("{} failed with data that no other device has: {cause}", member.name));
         if uncovered() {
             // It stays in service for reads: it may have the only copy of the metadata as well.
             return stop();
         }
-        {
-            let mut standing = member.standing.write();
-            if standing.state != DeviceState::Online {
-                return;
-            }
-            let (through, epoch) =
-                (self.flags.committed_number.load(SeqCst), self.flags.epoch.fetch_add(1, SeqCst));
-            (standing.state, standing.trust) =
-                (DeviceState::Failed, Some(Trust { through, epoch, covered: true }));
+        let trust = || Trust {
+            through: self.committed_number.load(SeqCst),
+            epoch: self.epoch.fetch_add(1, SeqCst),
+            covered: true,
+        };
+        if !member.fail(trust) {
+            return;
         }
         self.failures.fetch_add(1, SeqCst);
         // A write under way may have come to rely on it since the first look.
@@ -72,10 +73,7 @@ impl Pool {
             return stop();
         }
         tracing::error!(device = member.name, cause, "a device has failed");
-        self.flags.members_changed.store(true, SeqCst);
-        self.await_checkpoint();
-        if self.members().elect_anchors(1) {
-            self.sweep.request();
-        }
+        self.involve_everyone();
+        self.request();
     }
 }

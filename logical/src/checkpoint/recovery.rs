@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use loris_interface::{ClosedModule, DeviceId, Saved};
 
-use super::label::{Label, MemberEntry, Trust};
-use crate::members::{Member, Members};
-use crate::{DeviceState, PoolError};
+use super::label::{FORMAT, Label};
+use crate::error::PoolError;
+use crate::members::{Member, MemberEntry, Members, Trust};
+use crate::report::DeviceState;
 
 /// A device, with its checkpoints decoded, newest first.
 struct Found {
@@ -48,6 +49,8 @@ pub(crate) struct Recovered {
     pub(crate) last_number: u64,
     /// A member that the label counts on is not being used, which must be recorded before all else.
     pub(crate) forked: bool,
+    /// A device in service has its label in an older format.
+    pub(crate) outdated_format: bool,
     /// Devices of this pool that are no longer, or were never quite, its members.
     pub(crate) strangers: Vec<String>,
 }
@@ -142,11 +145,13 @@ fn refuse_gaps(label: &Label, found: &[Found], degraded: bool) -> Result<(), Poo
             found.iter().filter(|found| outdated.contains(&found.device())).map(Found::name).collect();
         return Err(PoolError::Outdated { devices });
     }
-    let current = |entry: &&MemberEntry| {
-        entry.tier != label.slowest() || (entry.duties.anchor && label.journal_bytes == 0)
-    };
+    let current = |entry: &&MemberEntry| entry.tier != label.slowest() || label.journal_bytes == 0;
     let holders = || {
-        label.members.iter().filter(|entry| entry.trust.is_none() && !entry.duties.filling).filter(current)
+        label
+            .members
+            .iter()
+            .filter(|entry| entry.trust.is_none() && entry.replica.is_readable())
+            .filter(current)
     };
     if !holders().any(|entry| present(entry).is_some_and(|found| found.checkpoint(entry).is_some())) {
         return Err(PoolError::NoMetadata { holders: holders().map(|entry| entry.name.clone()).collect() });
@@ -210,6 +215,11 @@ pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Re
     refuse_divergence(&label, &found)?;
     refuse_gaps(&label, &found, degraded)?;
     let last_number = found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label.number).max();
+    let is_outdated = |found: &Found| {
+        let saved = label.entry(found.device()).and_then(|entry| found.checkpoint(entry));
+        saved.is_some_and(|saved| saved.label.first() != Some(&FORMAT))
+    };
+    let outdated_format = found.iter().any(is_outdated);
     let mut members = Vec::new();
     let mut forked = false;
     for entry in &label.members {
@@ -220,7 +230,8 @@ pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Re
         members.push(Arc::new(member));
     }
     Ok(Recovered {
-        members: Members::new(members, label.slowest()),
+        members: Members::new(members, label.slowest(), label.last_member),
+        outdated_format,
         last_number: last_number.unwrap_or(label.number),
         forked,
         strangers: found.iter().map(Found::name).collect(),

@@ -4,14 +4,15 @@ use std::ops::Range;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
 
-use super::Edit;
 use super::read::Reader;
-use crate::files::end_of;
-use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span, blocks_of, byte_count};
+use super::{Data, Edit};
+use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span, blocks_of, byte_count, end_of};
 use crate::index::record::{Record, physical};
-use crate::open_files::OpenFile;
-use crate::placement::{Layout, Margin, Stored, tolerance};
-use crate::{Pool, Redundancy};
+use crate::layout::{Layout, tolerance};
+use crate::ledger::{Margin, Reservation};
+use crate::placement::Stored;
+use crate::settings::Redundancy;
+use crate::volumes::OpenFile;
 
 const COPY_BLOCKS: u64 = 256;
 
@@ -35,7 +36,8 @@ impl Edit<'_> {
         let possible = whole_rows
             && blocks.start % turn == first % turn
             && end.max(first + (end - blocks.start)) <= ALL_BLOCKS.end
-            && self.planner(Margin::Desperate).fits(layout, 0);
+            // Its devices need room for the extent maps and checksums.
+            && self.planner(Margin::Last).fits(layout, (end - blocks.start).div_ceil(64));
         possible.then_some(blocks.start..end)
     }
 
@@ -110,7 +112,7 @@ fn check_request(source: &Record, range: &Range<u64>, target: &Record, target_of
     if sound { Ok(end) } else { Err(Error::Invalid("a clone takes whole blocks of a file of the same type")) }
 }
 
-impl Pool {
+impl Data {
     pub(crate) fn clone_bytes(
         &self,
         source: FileId,
@@ -118,11 +120,11 @@ impl Pool {
         target: FileId,
         target_offset: u64,
     ) -> Result<()> {
-        let _gate = self.enter()?;
+        let guard = self.checkpointer.enter()?;
         if source == target {
             return Err(Error::Invalid("a file cannot be cloned onto itself"));
         }
-        let (source, target) = (self.existing_volume_file(source)?, self.existing_volume_file(target)?);
+        let (source, target) = (self.volumes.named_file(source)?, self.volumes.named_file(target)?);
         target.volume.check_writable()?;
         let (from, mut to) = if source.id < target.id {
             (source.state.read(), target.state.write())
@@ -136,11 +138,11 @@ impl Pool {
             return Ok(());
         }
         let (blocks, first) = (blocks_of(&range), target_offset / BLOCK_BYTES);
-        let inherited = self.inherited(&target)?;
-        self.admit_clone(&source, record, &blocks, &target, first, inherited.redundancy)?;
+        let inherited = self.inheritance.of(&target)?;
+        let _room = self.admit_clone(&source, record, &blocks, &target, first, inherited.redundancy)?;
         let io = self.io();
-        let reader = Reader { pool: self, io: &io, file: source.id, record };
-        self.edit(&target, &mut to, |edit| {
+        let reader = Reader { data: self, io: &io, file: source.id, record };
+        self.edit(&guard, &target, &mut to, |edit| {
             let reaches_both_ends = range.end == record.size && end >= edit.record.size;
             let size = edit.record.size;
             edit.record.size = size.max(end);
@@ -161,13 +163,13 @@ impl Pool {
             if result.is_err() && end > size {
                 edit.record.size = size;
                 edit.clear(size.div_ceil(BLOCK_BYTES)..end.div_ceil(BLOCK_BYTES), Holding::is_data)?;
-                self.or_halt(edit.zero_tail())?;
+                self.checkpointer.or_halt(edit.zero_tail())?;
             }
             let torn = result.is_err() && !edit.excluded.is_empty();
             if inherited.pin.is_some() {
-                self.sweep.enqueue(target.id);
+                self.sweep_queue.enqueue(target.id);
             }
-            if torn { self.or_halt(result) } else { result }
+            if torn { self.checkpointer.or_halt(result) } else { result }
         })
     }
 
@@ -180,14 +182,17 @@ impl Pool {
         target: &OpenFile,
         first: u64,
         redundancy: Redundancy,
-    ) -> Result<()> {
-        let members = self.members();
-        let gained = Self::bytes_held(source, blocks.clone(), Holding::is_data)?;
-        let replaced = Self::bytes_held(target, first..first + (blocks.end - blocks.start), |holding| {
-            holding != Holding::Hole
-        })?;
+    ) -> Result<Option<Reservation<'_>>> {
+        let members = self.roster.members();
+        let (ranges, gained) =
+            source.index().count_held(source.id.number, blocks.clone(), Holding::is_data)?;
+        let replaced = target.index().bytes_held(
+            target.id.number,
+            first..first + (blocks.end - blocks.start),
+            |holding| holding != Holding::Hole,
+        )?;
         if gained > replaced {
-            Self::check_quota(&target.volume, gained - replaced)?;
+            self.ledger.check_quota(&target.volume, gained - replaced)?;
         }
         let shares = |holding: Holding| {
             let in_service = |id| members.by_id(id).is_some_and(|member| member.takes_data());
@@ -197,11 +202,13 @@ impl Pool {
             });
             tolerance(layouts, &members) >= Some(redundancy.tolerance())
         };
-        let copied =
-            Self::bytes_held(source, blocks.clone(), |holding| holding.is_data() && !shares(holding))?;
+        let copied = source
+            .index()
+            .bytes_held(source.id.number, blocks.clone(), |holding| holding.is_data() && !shares(holding))?;
+        let reservation = self.ledger.reserve_ranges(ranges)?;
         // Shared blocks still take extent maps and checksums.
-        if self.has_room(&members, redundancy.tolerance(), copied + gained / 64) {
-            Ok(())
+        if self.ledger.has_room(&members, redundancy, copied + gained / 64) {
+            Ok(reservation)
         } else {
             Err(Error::NoSpace)
         }

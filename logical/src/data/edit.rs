@@ -1,21 +1,25 @@
 //! One change to one file's placement: the steps that writes, clones, moves and repairs share.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use loris_interface::{BLOCK_BYTES, Error, Result};
+use loris_interface::{BLOCK_BYTES, Error, FileType, Result};
 use smallvec::SmallVec;
 
-use crate::index::ranges::{ALL_BLOCKS, Holding, SPANS_BATCH, Slots, Span};
+use super::Data;
+use crate::checkpoint::{Changing, Numbers};
+use crate::index::ranges::{ALL_BLOCKS, Holding, SPANS_BATCH, Slots, Span, Spans};
 use crate::index::record::{Copy, METADATA_SLOT, Record, SLOTS_MAX, physical};
+use crate::layout::{Layout, tolerance};
+use crate::ledger::Margin;
 use crate::members::MemberId;
-use crate::open_files::{FileState, OpenFile};
-use crate::placement::{Io, Layout, Margin, Planner, Stored, tolerance};
-use crate::{DeviceState, Pool};
+use crate::placement::{Io, Planner, Stored};
+use crate::report::DeviceState;
+use crate::volumes::{ChangeLog, FileState, OpenFile};
 
 /// A file that is being changed, under the gate and its own lock.
 pub(crate) struct Edit<'a> {
-    pub(crate) pool: &'a Pool,
+    pub(super) data: &'a Data,
+    pub(crate) guard: &'a Changing<'a>,
     pub(crate) io: Io<'a>,
     pub(crate) file: &'a OpenFile,
     pub(crate) record: Record,
@@ -24,25 +28,45 @@ pub(crate) struct Edit<'a> {
     pub(crate) excluded: SmallVec<[MemberId; 4]>,
 }
 
-impl Pool {
+impl Data {
     /// Runs `work`, and stores the record as it leaves it, whether or not it got to its end.
     pub(crate) fn edit<T>(
         &self,
+        guard: &Changing<'_>,
         file: &OpenFile,
         state: &mut FileState,
         work: impl FnOnce(&mut Edit<'_>) -> Result<T>,
     ) -> Result<T> {
         file.volume.check_alive()?;
         let record = state.record()?.clone();
-        let mut edit = Edit { pool: self, io: self.io(), file, record, state, excluded: SmallVec::new() };
+        let mut edit =
+            Edit { data: self, guard, io: self.io(), file, record, state, excluded: SmallVec::new() };
         let result = work(&mut edit);
         let Edit { io, mut record, .. } = edit;
         for copy in record.copies.iter().filter(|copy| copy.blocks == 0) {
             io.free(Stored { physical: physical(file.id, copy.slot), layout: &copy.layout }, None);
         }
         record.copies.retain(|copy| copy.blocks > 0);
-        self.save(file, state, Some(record))?;
+        self.volumes.save(guard, file, state, Some(record))?;
         result
+    }
+
+    /// Deletes a file with all its copies.
+    pub(crate) fn delete(&self, guard: &Changing<'_>, file: &OpenFile, state: &mut FileState) -> Result<()> {
+        let record = state.record()?.clone();
+        self.catalog.forget_damage(file.id);
+        self.inheritance.forget(file.id);
+        self.policies.notice_deletion(file, &record);
+        state.changes.note(ALL_BLOCKS);
+        self.volumes.save(guard, file, state, None)?;
+        let io = self.io();
+        for copy in &record.copies {
+            io.free(Stored { physical: physical(file.id, copy.slot), layout: &copy.layout }, None);
+        }
+        if record.file_type == FileType::Metadata && record.stamp != 0 {
+            self.metadata.delete(guard, physical(file.id, METADATA_SLOT));
+        }
+        Ok(())
     }
 }
 
@@ -50,6 +74,7 @@ impl Edit<'_> {
     pub(crate) fn planner(&self, margin: Margin) -> Planner<'_> {
         Planner {
             members: &self.io.members,
+            rooms: self.data.ledger.rooms(&self.io.members),
             record: &self.record,
             margin,
             excluded: &self.excluded,
@@ -57,23 +82,23 @@ impl Edit<'_> {
         }
     }
 
-    pub(crate) fn changes(&self) -> &crate::open_files::ChangeLog {
+    pub(crate) fn changes(&self) -> &ChangeLog {
         &self.state.changes
     }
 
-    pub(crate) fn spans(&self, blocks: Range<u64>) -> Result<crate::index::ranges::Spans> {
+    pub(crate) fn spans(&self, blocks: Range<u64>) -> Result<Spans> {
         self.file.index().spans(self.file.id.number, blocks, SPANS_BATCH)
     }
 
     /// Stores the record as it stands, for those who read the index before the change is over.
     pub(crate) fn publish(&mut self) -> Result<()> {
-        self.pool.save(self.file, self.state, Some(self.record.clone()))
+        self.data.volumes.save(self.guard, self.file, self.state, Some(self.record.clone()))
     }
 
     /// Marks the contents as different from those of any other file, and from what was read before.
     pub(crate) fn restamp(&mut self, changed: &Range<u64>) {
-        self.pool.tiering.stash.forget(self.file.id, changed);
-        self.record.stamp = self.pool.flags.last_stamp.fetch_add(1, Relaxed) + 1;
+        self.data.policies.stash().forget(self.file.id, changed);
+        self.record.stamp = self.data.checkpointer.next_stamp(self.guard);
     }
 
     pub(crate) fn tolerance(&self, slots: Slots) -> Option<u8> {
@@ -86,8 +111,7 @@ impl Edit<'_> {
 
     /// The slot of the copy with `layout`, which is made if the file has none, for a write to it.
     pub(crate) fn open_copy(&mut self, layout: &Layout, blocks: &Range<u64>) -> Result<u8> {
-        let flags = &self.pool.flags;
-        let (open, committed) = (flags.open_number.load(SeqCst), flags.committed_number.load(SeqCst));
+        let Numbers { open, committed } = self.data.checkpointer.numbers();
         if let Some(copy) = self.record.copies.iter_mut().find(|copy| copy.layout == *layout) {
             copy.note_write(blocks, open, committed);
             return Ok(copy.slot);
@@ -123,7 +147,7 @@ impl Edit<'_> {
             {
                 member.must_follow(Err(error.clone()))?;
             }
-            self.pool.notice_failures();
+            self.data.checkpointer.notice_failures();
             outcome = Err(error);
         }
         outcome
@@ -163,31 +187,31 @@ impl Edit<'_> {
                     .for_each(|member| *member = MemberId::NONE);
             }
             if copy.blocks > 0 && copy.layout.absent(&self.io.members) > copy.layout.parity.into() {
-                self.pool.or_halt::<()>(Err(failures[0].1.clone()))?;
+                self.data.checkpointer.or_halt::<()>(Err(failures[0].1.clone()))?;
             }
-            self.pool.sweep.enqueue(self.file.id);
+            self.data.sweep_queue.enqueue(self.file.id);
         }
         self.give_up_on(failures).map(|()| slot)
     }
 
     /// Makes `blocks` held that way, and frees what the copies then no longer hold.
     pub(crate) fn assign(&mut self, blocks: Range<u64>, holding: Holding) -> Result<()> {
-        self.pool.touch();
+        self.data.checkpointer.touch();
         self.state.changes.note(blocks.clone());
-        let replaced =
-            self.pool.or_halt(self.file.index().assign(self.file.id.number, blocks.clone(), holding))?;
+        let replaced = self.data.checkpointer.or_halt(self.file.index().assign(
+            self.guard,
+            self.file.id.number,
+            blocks.clone(),
+            holding,
+        ))?;
         let length = |blocks: &Range<u64>| (blocks.end - blocks.start) as i64;
         replaced.iter().for_each(|span| self.record.count(span.holding, -length(&span.blocks)));
         self.record.count(holding, length(&blocks));
         self.note_reliance(holding.current());
         for Span { blocks, holding: old } in &replaced {
             if *old == Holding::Metadata && holding != Holding::Metadata {
-                let (metadata, stored) = (&self.pool.shelf.metadata, physical(self.file.id, METADATA_SLOT));
-                self.pool.or_halt(
-                    blocks
-                        .clone()
-                        .try_for_each(|block| metadata.write(&self.io.members, stored, block, None)),
-                )?;
+                let stored = physical(self.file.id, METADATA_SLOT);
+                blocks.clone().for_each(|block| self.data.metadata.write(self.guard, stored, block, None));
             }
             for copy in self.record.copies(old.named().minus(holding.named())) {
                 if let Some(unused) = self.unused_rows(copy, blocks) {
@@ -203,15 +227,17 @@ impl Edit<'_> {
 
     /// Tells the devices with uncommitted writes how many failures a range on `slots` survives.
     fn note_reliance(&self, slots: Slots) {
-        let committed = self.pool.flags.committed_number.load(SeqCst);
+        let committed = self.data.checkpointer.numbers().committed;
         let tolerance = self.tolerance(slots);
         for Copy { layout, .. } in self.record.copies(slots).filter(|copy| copy.written_in > committed) {
             // The other ranges of its rows rely on the same parity, and may have no other copy.
             let weakest = tolerance.unwrap_or(0).min(if layout.parity > 0 { layout.parity } else { u8::MAX });
             for member in layout.members.iter().filter_map(|&id| self.io.members.by_id(id)) {
-                member.weakest_open.fetch_min(weakest, SeqCst);
+                member.note_reliance(weakest);
                 if tolerance.is_none() && member.state() == DeviceState::Failed {
-                    self.pool.stop(&format!("{} failed with data that no other device has", member.name));
+                    self.data
+                        .checkpointer
+                        .stop(&format!("{} failed with data that no other device has", member.name));
                 }
             }
         }
@@ -235,7 +261,7 @@ impl Edit<'_> {
     pub(crate) fn clear(&mut self, blocks: Range<u64>, goes: impl Fn(Holding) -> bool) -> Result<()> {
         let file = self.file;
         for span in file.index().walk(file.id.number, blocks) {
-            let span = self.pool.or_halt(span)?;
+            let span = self.data.checkpointer.or_halt(span)?;
             if span.holding != Holding::Hole && goes(span.holding) {
                 self.assign(span.blocks, Holding::Hole)?;
             }

@@ -2,9 +2,78 @@
 
 mod clone;
 mod edit;
+mod holes;
+mod locate;
 mod read;
 mod repair;
 mod write;
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
 pub(crate) use edit::Edit;
+use loris_interface::Clock;
 pub(crate) use read::Reader;
+
+use crate::base::Base;
+use crate::catalog::CatalogStore;
+use crate::checkpoint::Checkpointer;
+use crate::inherit::Inheritance;
+use crate::ledger::Ledger;
+use crate::members::Roster;
+use crate::metadata::Metadata;
+use crate::placement::Io;
+use crate::policies::Policies;
+use crate::sweep_queue::SweepQueue;
+use crate::volumes::Volumes;
+
+/// Reads, writes, clones and repairs.
+pub(crate) struct Data {
+    clock: Arc<dyn Clock>,
+    roster: Arc<Roster>,
+    checkpointer: Arc<Checkpointer>,
+    metadata: Arc<Metadata>,
+    catalog: Arc<CatalogStore>,
+    volumes: Arc<Volumes>,
+    inheritance: Arc<Inheritance>,
+    ledger: Arc<Ledger>,
+    sweep_queue: Arc<SweepQueue>,
+    policies: Arc<Policies>,
+    /// Rewritten from a copy on another device since the mount.
+    repaired_blocks: AtomicU64,
+}
+
+impl Data {
+    pub(crate) fn new(base: &Base, policies: Arc<Policies>) -> Self {
+        let Base {
+            clock,
+            roster,
+            checkpointer,
+            metadata,
+            catalog,
+            volumes,
+            inheritance,
+            ledger,
+            sweep_queue,
+            ..
+        } = base.clone();
+        let repaired_blocks = 0.into();
+        Self {
+            clock,
+            roster,
+            checkpointer,
+            metadata,
+            catalog,
+            volumes,
+            inheritance,
+            ledger,
+            sweep_queue,
+            policies,
+            repaired_blocks,
+        }
+    }
+
+    pub(crate) fn io(&self) -> Io<'_> {
+        Io { members: self.roster.members(), clock: &*self.clock, ledger: &self.ledger }
+    }
+}

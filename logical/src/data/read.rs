@@ -1,22 +1,21 @@
 //! Reading: from the best copy, and from the others where that fails.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
 use smallvec::SmallVec;
 
-use crate::Pool;
+use super::Data;
 use crate::index::ranges::{Holding, Slots, Span, Spans, blocks_of, byte_count, bytes_of, within};
 use crate::index::record::{Copy, METADATA_SLOT, Record, physical};
-use crate::open_files::OpenFile;
 use crate::placement::{Io, Stored};
 use crate::plugin::AccessKind;
-use crate::tiering::describe;
+use crate::policies::describe;
+use crate::volumes::OpenFile;
 
 /// One file's copies, as of one record.
 pub(crate) struct Reader<'a> {
-    pub(crate) pool: &'a Pool,
+    pub(crate) data: &'a Data,
     pub(crate) io: &'a Io<'a>,
     pub(crate) file: FileId,
     pub(crate) record: &'a Record,
@@ -36,7 +35,7 @@ impl<'a> Reader<'a> {
                 .members
                 .iter()
                 .filter_map(|&id| members.by_id(id))
-                .map(|member| member.reading.load(Relaxed));
+                .map(|member| member.reads_under_way());
             (layout.absent(members), layout.tier, busy.max())
         });
         copies
@@ -54,9 +53,7 @@ impl<'a> Reader<'a> {
                 Holding::Metadata => {
                     for (block, page) in blocks.clone().zip(part.chunks_mut(BLOCK_BYTES as usize)) {
                         let stored = physical(self.file, METADATA_SLOT);
-                        page.copy_from_slice(
-                            &self.pool.shelf.metadata.read(&self.io.members, stored, block)?[..],
-                        );
+                        page.copy_from_slice(&self.data.metadata.read(stored, block)?[..]);
                     }
                 }
                 Holding::Copies { current, .. } => {
@@ -83,7 +80,7 @@ impl<'a> Reader<'a> {
                 Holding::Copies { .. } => self.read_any(span.holding, span.blocks.start, part),
                 _ => self.read_plain(std::slice::from_ref(span), part),
             }
-            .inspect_err(|_| self.pool.note_damage(self.file))?;
+            .inspect_err(|_| self.data.catalog.note_damage(self.file))?;
         }
         Ok(true)
     }
@@ -115,7 +112,7 @@ impl<'a> Reader<'a> {
 
 impl super::Edit<'_> {
     pub(crate) fn reader(&self) -> Reader<'_> {
-        Reader { pool: self.pool, io: &self.io, file: self.file.id, record: &self.record }
+        Reader { data: self.data, io: &self.io, file: self.file.id, record: &self.record }
     }
 
     /// Fills `buffer` from block `first`, without telling any policy.
@@ -129,9 +126,9 @@ pub(crate) fn all_spans(file: &OpenFile, blocks: Range<u64>) -> Result<Spans> {
     file.index().spans(file.id.number, blocks, usize::MAX)
 }
 
-impl Pool {
+impl Data {
     pub(crate) fn read_bytes(&self, file: &OpenFile, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let started = self.options.clock.now();
+        let started = self.clock.now();
         let state = file.state.read();
         let record = state.record()?;
         let count = record.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
@@ -141,9 +138,9 @@ impl Pool {
         let blocks = blocks_of(&(offset..offset + count as u64));
         let spans = all_spans(file, blocks.clone())?;
         let mut access = describe(file.id, record, AccessKind::Read, &spans, started);
-        let reader = Reader { pool: self, io: &self.io(), file: file.id, record };
+        let reader = Reader { data: self, io: &self.io(), file: file.id, record };
         // A copy of more than the caller's buffer takes, and the block that it starts at.
-        let mut wider = self.read_around(file, record, &access).and_then(|fetched| {
+        let mut wider = self.policies.read_around(file, record, &access).and_then(|fetched| {
             let mut bytes = vec![0; byte_count(&fetched) as usize];
             reader.read_plain(&all_spans(file, fetched.clone()).ok()?, &mut bytes).ok()?;
             access.fetched = bytes_of(&fetched);
@@ -157,7 +154,7 @@ impl Pool {
             }
             None => reader.read(&spans, &mut wider.insert((vec![0; whole], blocks.start)).0)?,
         };
-        self.observe(
+        self.policies.observe(
             file,
             record,
             access,

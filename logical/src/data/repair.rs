@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loris_btree::PAGE_BYTES;
-use loris_interface::{Error, Result};
+use loris_interface::{Error, FileId, Progress, Result};
 
-use super::Edit;
-use crate::Pool;
+use super::{Data, Edit};
 use crate::index::ranges::{Holding, Slots, Span};
 use crate::index::record::Copy;
-use crate::open_files::OpenFile;
+use crate::ledger::Depth;
+use crate::volumes::OpenFile;
 
 impl Edit<'_> {
     /// Makes one copy of one block readable, or stops naming it.
@@ -41,18 +41,40 @@ impl Edit<'_> {
         // Another copy has just been read, so this one can go, and be made anew in the background.
         if self.tolerance(rest.current()).is_some() {
             self.assign(blocks, rest)?;
-            self.pool.sweep.enqueue(self.file.id);
+            self.data.sweep_queue.enqueue(self.file.id);
         }
         Ok(0)
     }
 }
 
-impl Pool {
+impl Data {
+    /// Blocks rewritten from a copy on another device since the mount.
+    pub(crate) fn repaired_blocks(&self) -> u64 {
+        self.repaired_blocks.load(Relaxed)
+    }
+
+    /// Mends one page of metadata that a read has found damaged, if there is one.
+    pub(crate) fn repair_suspect(&self) -> Progress {
+        let Some((stored, block)) = self.metadata.take_suspect() else { return Progress::Idle };
+        if let Err(error) = self.repair_page(stored, block) {
+            tracing::warn!(%error, "could not repair a page of metadata");
+        }
+        Progress::Worked
+    }
+
+    /// Rewrites a page of metadata on the replicas where it is bad.
+    pub(crate) fn repair_page(&self, stored: FileId, block: u64) -> Result<()> {
+        let repaired = self.metadata.repair(&self.checkpointer.enter()?, stored, block)?;
+        self.repaired_blocks.fetch_add(repaired, Relaxed);
+        Ok(())
+    }
+
     /// Reads every copy of `blocks` on the devices in service, and mends those that are bad.
     /// Fails, after mending what it can, if some block has no good copy.
     pub(crate) fn repair(&self, file: &OpenFile, blocks: Range<u64>) -> Result<()> {
-        let _gate = self.enter()?;
-        self.edit(file, &mut file.state.write(), |edit| {
+        let guard = self.checkpointer.enter()?;
+        let _room = self.ledger.reserve_for_move(Depth::Rewrite, 0)?;
+        self.edit(&guard, file, &mut file.state.write(), |edit| {
             let mut outcome = Ok(());
             // A copy with a device out of service is never written.
             let whole = edit.record.copies.iter().filter(|copy| copy.layout.absent(&edit.io.members) == 0);
@@ -66,7 +88,7 @@ impl Pool {
                         .then(|| edit.repair_block(&copy, block, holding))
                     {
                         Some(Ok(repaired)) => {
-                            self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed);
+                            self.repaired_blocks.fetch_add(repaired, Relaxed);
                         }
                         Some(Err(error @ Error::Lost { .. })) => outcome = Err(error),
                         Some(Err(error)) => return Err(error),

@@ -1,9 +1,10 @@
 //! Attributes in an index. A value too long for one entry goes on in numbered tails.
 
-use loris_btree::{get, insert, remove};
+use loris_btree::get;
 use loris_interface::{FileNumber, Result};
 
 use super::{Index, Key, MALFORMED, Part, key, keys_with_prefix};
+use crate::checkpoint::Changing;
 
 const PIECE_BYTES: usize = 1024;
 
@@ -18,39 +19,47 @@ fn split_head(head: &[u8]) -> Result<(u16, &[u8])> {
 
 impl Index {
     pub(crate) fn attribute(&self, number: FileNumber, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        let view = self.view();
-        let Some(mut value) = get(&view, &key(number, Part::Attribute, name))? else { return Ok(None) };
+        let mut reader = self.reader();
+        let mut entry = |key: Key| reader.run(|view| get(view, &key));
+        let Some(mut value) = entry(key(number, Part::Attribute, name))? else { return Ok(None) };
         let (tails, _) = split_head(&value)?;
         value.drain(..2);
         for piece in 0..tails {
-            value.extend(get(&view, &tail_key(number, name, piece))?.ok_or(MALFORMED)?);
+            value.extend(entry(tail_key(number, name, piece))?.ok_or(MALFORMED)?);
         }
         Ok(Some(value))
     }
 
-    pub(crate) fn set_attribute(&self, number: FileNumber, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let mut view = self.view_mut();
+    pub(crate) fn set_attribute(
+        &self,
+        guard: &Changing<'_>,
+        number: FileNumber,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        let mut writer = self.writer(guard);
         let head_key = key(number, Part::Attribute, name);
-        let old_tails =
-            get(&view, &head_key)?.map_or(Ok(0), |head| split_head(&head).map(|split| split.0))?;
+        let old_tails = writer
+            .run(|view| get(view, &head_key))?
+            .map_or(Ok(0), |head| split_head(&head).map(|split| split.0))?;
         let mut tails = 0u16;
         if let Some(value) = value {
             let mut pieces = value.chunks(PIECE_BYTES);
             let first = pieces.next().unwrap_or_default();
             for piece in pieces {
-                insert(&mut view, &tail_key(number, name, tails), piece)?;
+                writer.insert(&tail_key(number, name, tails), piece)?;
                 tails += 1;
             }
-            insert(&mut view, &head_key, &[&tails.to_le_bytes(), first].concat())?;
+            writer.insert(&head_key, &[&tails.to_le_bytes(), first].concat())?;
         } else {
-            remove(&mut view, &head_key)?;
+            writer.remove(&head_key)?;
         }
-        (tails..old_tails).try_for_each(|piece| remove(&mut view, &tail_key(number, name, piece)).map(drop))
+        (tails..old_tails).try_for_each(|piece| writer.remove(&tail_key(number, name, piece)).map(drop))
     }
 
     pub(crate) fn attribute_keys(&self, number: FileNumber, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
         let start = key(number, Part::Attribute, prefix);
-        let keys = keys_with_prefix(&self.view(), &start, usize::MAX)?;
+        let keys = self.reader().run(|view| keys_with_prefix(view, &start, usize::MAX))?;
         Ok(keys.iter().map(|key| key[start.len() - prefix.len()..].to_vec()).collect())
     }
 }

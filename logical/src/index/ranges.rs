@@ -2,17 +2,24 @@
 
 use std::ops::{ControlFlow, Range};
 
-use loris_btree::{Pages, insert, remove, scan};
-use loris_interface::{BLOCK_BYTES, FILE_BYTES_MAX, FileNumber, Result};
+use loris_btree::{Pages, scan};
+use loris_interface::{BLOCK_BYTES, Error, FILE_BYTES_MAX, FileNumber, Result};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{Index, Key, MALFORMED, Part, decode, encode, key};
+use crate::checkpoint::Changing;
 
 /// All the blocks that a file can have.
 pub(crate) const ALL_BLOCKS: Range<u64> = 0..FILE_BYTES_MAX / BLOCK_BYTES;
 /// How many ranges are handled at a time.
 pub(crate) const SPANS_BATCH: usize = 256;
+
+/// Where `length` bytes from `offset` end, if a file can be that long.
+pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
+    let end = offset.checked_add(length).filter(|&end| end <= FILE_BYTES_MAX);
+    end.ok_or(Error::TooLarge { what: "the size of a file", limit: FILE_BYTES_MAX })
+}
 
 /// The blocks that `bytes` touches.
 pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
@@ -169,7 +176,7 @@ impl Index {
         if blocks.is_empty() {
             return Ok(Spans::new());
         }
-        let stored = stored(&self.view(), number, &blocks, limit)?;
+        let stored = self.reader().run(|view| stored(view, number, &blocks, limit))?;
         let cut_short = stored.last().filter(|_| stored.len() >= limit).map(|last| last.blocks.end);
         Ok(tile(&stored, blocks.start..cut_short.unwrap_or(u64::MAX).min(blocks.end)))
     }
@@ -200,10 +207,45 @@ impl Index {
         })
     }
 
+    /// The bytes of `blocks` that are held in a way that `counts`.
+    pub(crate) fn bytes_held(
+        &self,
+        number: FileNumber,
+        blocks: Range<u64>,
+        counts: impl Fn(Holding) -> bool,
+    ) -> Result<u64> {
+        self.count_held(number, blocks, counts).map(|(_, bytes)| bytes)
+    }
+
+    /// The number of those ranges, and their bytes.
+    pub(crate) fn count_held(
+        &self,
+        number: FileNumber,
+        blocks: Range<u64>,
+        counts: impl Fn(Holding) -> bool,
+    ) -> Result<(u64, u64)> {
+        self.walk(number, blocks).try_fold((0, 0), |(ranges, bytes), span| {
+            span.map(|span| {
+                if counts(span.holding) {
+                    (ranges + 1, bytes + byte_count(&span.blocks))
+                } else {
+                    (ranges, bytes)
+                }
+            })
+        })
+    }
+
     /// Makes `blocks` one range, merged with neighbours that are alike, and returns what it was.
-    pub(crate) fn assign(&self, number: FileNumber, blocks: Range<u64>, holding: Holding) -> Result<Spans> {
-        let mut view = self.view_mut();
-        let around = stored(&view, number, &(blocks.start.saturating_sub(1)..blocks.end + 1), usize::MAX)?;
+    pub(crate) fn assign(
+        &self,
+        guard: &Changing<'_>,
+        number: FileNumber,
+        blocks: Range<u64>,
+        holding: Holding,
+    ) -> Result<Spans> {
+        let mut writer = self.writer(guard);
+        let wider = blocks.start.saturating_sub(1)..blocks.end + 1;
+        let around = writer.run(|view| stored(view, number, &wider, usize::MAX))?;
         let before = around.first().filter(|span| span.blocks.start < blocks.start);
         let after = around.last().filter(|span| span.blocks.end > blocks.end);
         let mut middle = Span { blocks: blocks.clone(), holding };
@@ -222,14 +264,10 @@ impl Index {
         }
         wanted.extend((holding != Holding::Hole).then_some(middle));
         for span in around.iter().filter(|old| wanted.iter().all(|new| new.blocks.end != old.blocks.end)) {
-            remove(&mut view, &range_key(number, span.blocks.end))?;
+            writer.remove(&range_key(number, span.blocks.end))?;
         }
         for Span { blocks, holding } in wanted.iter().filter(|new| !around.contains(new)) {
-            insert(
-                &mut view,
-                &range_key(number, blocks.end),
-                &encode(&(blocks.end - blocks.start, holding))?,
-            )?;
+            writer.insert(&range_key(number, blocks.end), &encode(&(blocks.end - blocks.start, holding))?)?;
         }
         Ok(tile(&around, blocks))
     }

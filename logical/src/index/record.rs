@@ -1,20 +1,24 @@
-//! What an index says of one file, and of one volume.
+//! What an index says of one file.
 
 use std::ops::Range;
 
-use loris_interface::{BLOCK_BYTES, FILE_BYTES_MAX, FileId, FileNumber, FileType, Result, VolumeId};
+use loris_interface::{BLOCK_BYTES, FILE_BYTES_MAX, FileId, FileNumber, FileType, Result};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::ranges::{ALL_BLOCKS, Holding, Slots};
-use super::{Index, MALFORMED, Part};
-use crate::placement::Layout;
+use super::{Index, Key, MALFORMED, Part, decode, encode, key};
+use crate::checkpoint::Changing;
+use crate::layout::Layout;
+use crate::members::TierIds;
 use crate::plugin::{FileView, TIERS_MAX, Tier, TierSet};
 
 /// The most copies that one file has at a time, over all its ranges.
 pub(crate) const SLOTS_MAX: u8 = 63;
 /// In a physical file's number, stands for the metadata store.
 pub(crate) const METADATA_SLOT: u8 = 255;
+/// A record with very many copies is too long for one entry, and is stored in pieces of this length.
+const PIECE_BYTES: usize = 1320;
 
 /// The physical file that holds the copy in `slot`, on each of its devices.
 pub(crate) fn physical(file: FileId, slot: u8) -> FileId {
@@ -105,6 +109,16 @@ impl Record {
         if sound { Ok(self) } else { Err(MALFORMED) }
     }
 
+    /// The same, with its tiers numbered anew.
+    fn renumbered(mut self, tiers: TierIds) -> Self {
+        let counts = tiers.map_counts(&self.tier_blocks);
+        let length = counts.iter().rposition(|&count| count > 0).map_or(0, |last| last + 1);
+        self.tier_blocks = counts[..length].into();
+        self.copies.iter_mut().for_each(|copy| copy.layout.tier = tiers.map(copy.layout.tier));
+        self.pinned = self.pinned.map(|tier| tiers.map(tier));
+        self
+    }
+
     pub(crate) fn copies(&self, slots: Slots) -> impl Iterator<Item = &Copy> + Clone {
         self.copies.iter().filter(move |copy| slots.contains(copy.slot))
     }
@@ -174,8 +188,31 @@ impl Record {
 
 impl Index {
     pub(crate) fn record(&self, number: FileNumber) -> Result<Option<Record>> {
-        self.get(number, Part::Record)?.map(Record::validated).transpose()
+        let bytes = self.reader().run(|view| {
+            let mut bytes = Vec::new();
+            for index in 0..=u8::MAX {
+                let piece = loris_btree::get(view, &piece_key(number, index))?.unwrap_or_default();
+                bytes.extend_from_slice(&piece);
+                if piece.len() != PIECE_BYTES {
+                    break;
+                }
+            }
+            Ok(bytes)
+        })?;
+        let record = (!bytes.is_empty()).then(|| decode(&bytes).and_then(Record::validated)).transpose()?;
+        Ok(record.map(|record| record.renumbered(self.tier_ranks())))
     }
+
+    /// Pieces that a longer record has left behind do no harm, and go with the file.
+    pub(crate) fn put_record(&self, guard: &Changing<'_>, number: FileNumber, record: &Record) -> Result<()> {
+        let (bytes, mut writer) = (encode(&record.clone().renumbered(self.tier_ids()))?, self.writer(guard));
+        let mut pieces = (0..).zip(bytes.chunks(PIECE_BYTES));
+        pieces.try_for_each(|(index, piece)| writer.insert(&piece_key(number, index), piece))
+    }
+}
+
+fn piece_key(number: FileNumber, index: u8) -> Key {
+    key(number, Part::Record, &[index][..usize::from(index > 0)])
 }
 
 /// Sums over the files of a volume.
@@ -201,19 +238,4 @@ impl Totals {
             swap(&mut self.pinned_blocks[tier], old.pinned_blocks[tier], new.pinned_blocks[tier]);
         }
     }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct VolumeRecord {
-    pub(crate) index_pages: u32,
-    /// The highest file number that has been used.
-    pub(crate) last_file: u64,
-    /// The number of the checkpoint that first had it.
-    pub(crate) created_in: u64,
-    pub(crate) origin: Option<VolumeId>,
-    /// The volume that it descends from by cloning, or itself. Only relatives share blocks by file number.
-    pub(crate) family: VolumeId,
-    pub(crate) snapshot: bool,
-    pub(crate) quota_bytes: Option<u64>,
-    pub(crate) totals: Totals,
 }

@@ -2,32 +2,17 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::BLOCK_BYTES;
 use smallvec::SmallVec;
 
-use super::layout::WIDTH_MAX;
-use super::{Layout, tolerance};
-use crate::Redundancy;
 use crate::index::ranges::Slots;
-use crate::index::record::Record;
+use crate::index::record::{Record, SLOTS_MAX};
+use crate::layout::{Layout, WIDTH_MAX, tolerance};
+use crate::ledger::{Margin, Rooms, room_for_copies};
 use crate::members::{Member, MemberId, Members};
 use crate::plugin::{Tier, TierSet};
-
-/// Allows for the tree nodes that a write brings with it.
-const OVERHEAD_BYTES: u64 = 64 << 10;
-
-/// Which of a device's space a plan may count on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Margin {
-    /// What is free now, above the headroom.
-    Open,
-    /// That, and what the next checkpoint frees.
-    Eventual,
-    /// The headroom too: for a write that has been accepted and must land.
-    Desperate,
-}
+use crate::settings::Redundancy;
 
 /// What a range needs.
 #[derive(Clone, Copy)]
@@ -46,6 +31,7 @@ pub(crate) type Plan = SmallVec<[Layout; 2]>;
 
 pub(crate) struct Planner<'a> {
     pub(crate) members: &'a Members,
+    pub(crate) rooms: Rooms,
     pub(crate) record: &'a Record,
     pub(crate) margin: Margin,
     pub(crate) excluded: &'a [MemberId],
@@ -89,49 +75,68 @@ impl Planner<'_> {
     }
 
     fn room_bytes(&self, member: &Member) -> u64 {
-        let space = member.space();
-        let room = match self.margin {
-            Margin::Open => space.open_bytes(),
-            Margin::Eventual => space.eventual_bytes(),
-            Margin::Desperate => space.free_bytes,
-        };
-        room.saturating_sub(member.claimed_bytes.load(Relaxed))
+        self.rooms.of(member.id).data_bytes(self.margin).saturating_sub(member.claimed_bytes())
     }
 
     fn takes(&self, member: &Member, blocks: u64) -> bool {
-        let allowed = member.takes_data() && !self.excluded.contains(&member.id);
-        allowed
-            && (blocks == 0
-                || self.room_bytes(member)
-                    >= blocks.saturating_mul(BLOCK_BYTES).saturating_add(OVERHEAD_BYTES))
+        member.takes_data()
+            && !self.excluded.contains(&member.id)
+            && self.room_bytes(member) >= blocks.saturating_mul(BLOCK_BYTES)
     }
 
     /// Whether every device of `layout` can take its part of `blocks`.
     pub(crate) fn fits(&self, layout: &Layout, blocks: u64) -> bool {
         let share = layout.share_blocks(blocks);
+        // Each unit of a stripe is an extent of its own.
+        let share = share + if layout.members.len() > 1 { share / 16 } else { 0 };
         layout
             .members
             .iter()
             .all(|&id| self.members.by_id(id).is_some_and(|member| self.takes(member, share)))
     }
 
-    /// The best of the file's own copies on `tier` that `suits`.
-    fn existing(
+    /// Whether new blocks should go to `fresh` rather than `layout`, so that no device is left
+    /// with room that has no partner for its copies.
+    fn is_falling_behind(&self, layout: &Layout, fresh: &Layout) -> bool {
+        let room = |&id: &MemberId| self.members.by_id(id).map(|member| self.room_bytes(member));
+        let unused = fresh.members.iter().filter(|id| !layout.members.contains(id)).filter_map(room).max();
+        let least = layout.members.iter().filter_map(room).min();
+        let is_behind = match fresh.members.len() {
+            1 => least < unused.map(|bytes| bytes / 2),
+            // A device with room for a part in every stripe to come must not miss any.
+            width => {
+                let rooms = self.members.in_tier(fresh.tier).filter(|member| self.takes(member, 1));
+                let column_bytes = room_for_copies(rooms.map(|member| self.room_bytes(member)), width);
+                unused >= Some(column_bytes) && (least < unused || layout.members.len() < width)
+            }
+        };
+        is_behind
+            && layout.members.len() <= fresh.members.len()
+            && self.record.copies.len() < usize::from(SLOTS_MAX / 2)
+    }
+
+    /// The best of the file's own copies on `tier` that `suits`, or else `fresh`.
+    fn existing_or(
         &self,
         demand: &Demand,
         tier: Tier,
         plan: &[Layout],
+        fresh: Option<Layout>,
         suits: impl Fn(&Layout) -> bool,
     ) -> Option<Layout> {
         let usable = self.record.copies.iter().filter(|copy| {
             let layout = &copy.layout;
+            let is_free_choice =
+                demand.redundancy.tolerance() > 0 && !demand.have.union(demand.favoured).contains(copy.slot);
             layout.tier == tier
+                && !(is_free_choice
+                    && fresh.as_ref().is_some_and(|fresh| self.is_falling_behind(layout, fresh)))
                 && suits(layout)
                 && plan.iter().all(|chosen| chosen.is_disjoint(layout))
                 && self.fits(layout, if demand.have.contains(copy.slot) { 0 } else { demand.blocks })
         });
         let rank = |slot| (!demand.have.contains(slot), !demand.favoured.contains(slot));
-        usable.min_by_key(|copy| rank(copy.slot)).map(|copy| copy.layout.clone())
+        usable.min_by_key(|copy| rank(copy.slot)).map(|copy| copy.layout.clone()).or(fresh)
     }
 
     /// The devices of `tier` that could take `blocks` more, emptiest first.
@@ -147,8 +152,9 @@ impl Planner<'_> {
     }
 
     fn single(&self, demand: &Demand, tier: Tier, plan: &[Layout]) -> Option<Layout> {
-        self.existing(demand, tier, plan, |layout| layout.members.len() == 1)
-            .or_else(|| Some(Layout::single(tier, self.candidates(tier, plan, demand.blocks).first()?.id)))
+        let fresh =
+            self.candidates(tier, plan, demand.blocks).first().map(|member| Layout::single(tier, member.id));
+        self.existing_or(demand, tier, plan, fresh, |layout| layout.members.len() == 1)
     }
 
     /// A striped copy, if the redundancy is of that kind and the tier has the devices.
@@ -170,6 +176,9 @@ impl Planner<'_> {
             (layout.parity, layout.unit_blocks) == (parity, unit_blocks)
                 && !(self.widen && layout.members.len() < fresh.members.len())
         };
-        self.existing(demand, tier, plan, suits).or_else(|| fresh.is_sound().then_some(fresh))
+        // A slot is kept for a plain copy on each device, so that a write can always land.
+        let stripes = self.record.copies.iter().filter(|copy| copy.layout.members.len() > 1).count();
+        let is_possible = fresh.is_sound() && stripes + self.members.len() < SLOTS_MAX.into();
+        self.existing_or(demand, tier, plan, is_possible.then(|| fresh.clone()), suits)
     }
 }

@@ -1,14 +1,14 @@
 //! Reads and writes of one copy.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{BLOCK_BYTES, Clock, Error, FileId, FileType, Module, NewFile, Result, Task};
 use smallvec::SmallVec;
 
-use super::Layout;
 use crate::index::ranges::{bytes_of, within};
-use crate::members::{MemberId, Members};
+use crate::layout::Layout;
+use crate::ledger::Ledger;
+use crate::members::{Member, MemberId, Members};
 use crate::metadata::unless_absent;
 
 /// Below this, a request is not worth a second thread.
@@ -56,6 +56,7 @@ impl Stored<'_> {
 pub(crate) struct Io<'a> {
     pub(crate) members: Members,
     pub(crate) clock: &'a dyn Clock,
+    pub(crate) ledger: &'a Ledger,
 }
 
 impl Io<'_> {
@@ -77,10 +78,7 @@ impl Io<'_> {
         let offset = block * BLOCK_BYTES;
         let found = self.members.by_id(member).and_then(|member| Some((member, member.readable()?)));
         let (member, module) = found.ok_or(Error::Lost { file: physical, offset })?;
-        member.reading.fetch_add(1, Relaxed);
-        let result = module.read(physical, offset, buffer);
-        member.reading.fetch_sub(1, Relaxed);
-        result
+        member.reading(|| module.read(physical, offset, buffer))
     }
 
     fn fetch(&self, Fetch { member, physical, block, buffer }: Fetch<'_>) -> Result<()> {
@@ -193,21 +191,25 @@ impl Io<'_> {
         })
     }
 
-    /// Frees `blocks`, or with `None` the whole copy, on the devices that are in service. A failure
-    /// loses no data, so the caller goes on.
+    /// Frees `blocks`, or with `None` the whole copy, on the devices that are in service. Where that
+    /// cannot be done now, they stay as garbage.
     pub(crate) fn free(&self, copy: Stored<'_>, blocks: Option<Range<u64>>) {
-        for (member, module) in
-            self.members.online().filter(|(member, _)| copy.layout.members.contains(&member.id))
-        {
-            let result = match &blocks {
-                Some(blocks) => module.punch(copy.physical, bytes_of(blocks)),
-                None => module.delete(copy.physical),
-            };
-            if let Err(error) = member.must_follow(unless_absent(result)) {
-                tracing::warn!(%error, device = module.name(), "could not free a copy yet");
-                member.standing.write().duties.littered = true;
-                member.newly_littered.store(true, Relaxed);
-            }
+        for member in self.members.iter().filter(|member| copy.layout.members.contains(&member.id)) {
+            self.free_on(member, copy.physical, blocks.as_ref());
         }
+    }
+
+    /// The same on one device. Returns false if they stay.
+    pub(crate) fn free_on(&self, member: &Member, physical: FileId, blocks: Option<&Range<u64>>) -> bool {
+        let Some(module) = member.online() else { return false };
+        let range = blocks.map_or(0..u64::MAX, bytes_of);
+        let free =
+            || if blocks.is_some() { module.punch(physical, range.clone()) } else { module.delete(physical) };
+        let freed = self.ledger.may_free(&self.members, member, physical, range.clone())
+            && member.must_follow(unless_absent(free())).is_ok();
+        if !freed {
+            member.note_garbage();
+        }
+        freed
     }
 }

@@ -1,17 +1,19 @@
 //! The offline check: every device, every index, and the placement of every file.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, FileType, Module, Problem, Result};
 
-use crate::Pool;
-use crate::data::Reader;
+use crate::base::Base;
+use crate::data::{Data, Reader};
 use crate::index::Index;
 use crate::index::ranges::{ALL_BLOCKS, Holding, Span, byte_count, bytes_of};
 use crate::index::record::{METADATA_SLOT, Record, Totals, logical, physical};
-use crate::members::Member;
-use crate::metadata::{SYSTEM_VOLUME, read_block};
-use crate::volumes::Volume;
+use crate::layout::tolerance;
+use crate::members::{Member, Replica, Roster};
+use crate::metadata::{Metadata, ReplicaFiles, SYSTEM_VOLUME, is_replica_volume};
+use crate::volumes::{Volume, Volumes, after};
 
 const BATCH: usize = 1024;
 const COMPARED_BLOCKS: u64 = 256;
@@ -23,12 +25,27 @@ fn fault(text: impl Into<String>) -> Result<Fault> {
     Ok(Some(text.into()))
 }
 
-impl Pool {
+pub(crate) struct Checker {
+    roster: Arc<Roster>,
+    metadata: Arc<Metadata>,
+    volumes: Arc<Volumes>,
+    data: Arc<Data>,
+}
+
+impl Checker {
+    pub(crate) fn new(base: &Base, data: Arc<Data>) -> Self {
+        let Base { roster, metadata, volumes, .. } = base.clone();
+        Self { roster, metadata, volumes, data }
+    }
+
     /// Reports all that is wrong. It follows a checkpoint, and nothing else runs beside it.
-    pub fn check(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {
-        for (member, module) in self.members().online() {
+    pub(crate) fn check(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {
+        for (member, module) in self.roster.members().online() {
             module.check(&mut |problem| {
-                let file = problem.file.map(|stored| logical(stored).0).filter(|file| file.number.0 != 0);
+                let file = problem
+                    .file
+                    .map(|stored| logical(ReplicaFiles::named_by(stored)).0)
+                    .filter(|file| file.number.0 != 0);
                 report(Problem { file, ..problem });
             })?;
             if let blocks @ 1.. = module.health().repaired_blocks {
@@ -47,17 +64,17 @@ impl Pool {
         }
         let report_index = |name: String, index: &Index, rest: Result<Fault>| {
             let copies = || {
-                index.check().and_then(|()| self.check_metadata(index.file, 0..index.stored_pages().into()))
+                index.check().and_then(|()| self.check_metadata(index.file, 0..index.size().length.into()))
             };
             let found = rest.and_then(|found| found.map_or_else(copies, fault));
             found
                 .unwrap_or_else(|error| Some(format!("cannot be read: {error}")))
                 .map(|text| Problem { file: None, message: format!("{name} {text}") })
         };
-        report_index("the meta index".to_owned(), &self.meta_index, Ok(None))
+        report_index("the meta index".to_owned(), self.volumes.meta_index(), Ok(None))
             .into_iter()
             .for_each(&mut *report);
-        for volume in self.all_volumes() {
+        for volume in self.volumes.all() {
             let files = self.check_volume(&volume, report);
             report_index(format!("the index of volume {}", volume.id), &volume.index, files)
                 .into_iter()
@@ -73,17 +90,24 @@ impl Pool {
         module: &dyn Module,
         report: &mut dyn FnMut(Problem),
     ) -> Result<()> {
-        let mut start = Some(FileId::default()).filter(|_| !member.duties().littered);
+        let mut start = Some(FileId::default()).filter(|_| !member.has_garbage());
         while let Some(from) = start {
             let files = module.list(from, BATCH)?;
             for &(stored, _) in &files {
-                let (file, slot) = logical(stored);
-                let record = || self.volume(file.volume).and_then(|volume| volume.index.record(file.number));
+                let (file, slot) = logical(ReplicaFiles::named_by(stored));
+                let record =
+                    || self.volumes.get(file.volume).and_then(|volume| volume.index.record(file.number));
+                let in_replica = match member.replica() {
+                    Replica::None => false,
+                    Replica::Filling | Replica::Whole => is_replica_volume(stored.volume),
+                    Replica::Format1 { .. } => !is_replica_volume(stored.volume),
+                };
                 let named = match slot {
-                    _ if file.volume == SYSTEM_VOLUME || file.number.0 == 0 => true,
+                    _ if file.volume == SYSTEM_VOLUME || file.number.0 == 0 => in_replica,
                     METADATA_SLOT => {
-                        self.shelf.metadata.is_in_backlog(stored, 0)
-                            || record().is_ok_and(|record| record.is_some())
+                        let is_due = member.replica() == Replica::Filling
+                            || self.metadata.is_pending(ReplicaFiles::named_by(stored), 0);
+                        in_replica && (is_due || record().is_ok_and(|record| record.is_some()))
                     }
                     _ => record().is_ok_and(|record| {
                         record
@@ -102,16 +126,13 @@ impl Pool {
                     });
                 }
             }
-            let after = |&(last, _): &(FileId, _)| {
-                Some(FileId::new(last.volume, FileNumber(last.number.0.checked_add(1)?)))
-            };
-            start = files.last().filter(|_| files.len() == BATCH).and_then(after);
+            start = files.last().filter(|_| files.len() == BATCH).map(|&(last, _)| after(last));
         }
         Ok(())
     }
 
     fn check_volume(&self, volume: &Volume, report: &mut dyn FnMut(Problem)) -> Result<Fault> {
-        let stated = volume.record.lock().clone();
+        let stated = volume.with(Clone::clone);
         let (mut totals, mut start) = (Totals::default(), FileNumber(0));
         loop {
             let numbers = volume.index.numbers(start, BATCH)?;
@@ -121,7 +142,7 @@ impl Pool {
                     None => fault("has entries in the index but no record"),
                     Some(_) if number.0 > stated.last_file => fault("has a number that was never given out"),
                     Some(record) => {
-                        totals.replace(&Totals::default(), &record.totals(self.slowest()));
+                        totals.replace(&Totals::default(), &record.totals(self.roster.slowest()));
                         self.check_file(&volume.index, file, &record)
                     }
                 });
@@ -140,8 +161,8 @@ impl Pool {
     }
 
     fn check_file(&self, index: &Index, file: FileId, record: &Record) -> Result<Fault> {
-        let io = self.io();
-        let reader = Reader { pool: self, io: &io, file, record };
+        let io = self.data.io();
+        let reader = Reader { data: &self.data, io: &io, file, record };
         let mut counted = Record { data_blocks: 0, reserved_blocks: 0, ..record.clone() };
         counted.tier_blocks.fill(0);
         counted.copies.iter_mut().for_each(|copy| copy.blocks = 0);
@@ -167,23 +188,21 @@ impl Pool {
     }
 
     fn check_metadata(&self, stored: FileId, blocks: Range<u64>) -> Result<Fault> {
-        let members = self.members();
+        let members = self.roster.members();
         for block in blocks {
-            let page = match self.shelf.metadata.find(&members, stored, block)? {
+            let page = match self.metadata.find(stored, block)? {
                 // A free page of an index. One in use is missed by the walk of the tree.
                 None if stored.number.0 == 0 => continue,
                 page => page.ok_or(Error::Lost { file: stored, offset: block * BLOCK_BYTES })?,
             };
-            let anchors = members.anchors().filter(|_| !self.shelf.metadata.is_in_backlog(stored, block));
-            for (member, module) in
-                members.fast().chain(anchors).filter(|(member, _)| !member.duties().filling)
-            {
+            let lags = self.metadata.is_pending(stored, block);
+            for (member, _) in members.replicas().filter(|(member, _)| members.is_fast(member) || !lags) {
                 // A block that cannot be read at all has been reported by its device.
-                match read_block(module, stored, block) {
-                    Ok(Some(held)) if held != page => return fault(format!("differs on {}", member.name)),
-                    Ok(None) if member.duties().anchor => {
-                        return fault(format!("is incomplete on {}", member.name));
+                match ReplicaFiles::of(member).map(|replica| replica.read(stored, block)) {
+                    Some(Ok(Some(held))) if held != page => {
+                        return fault(format!("differs on {}", member.name));
                     }
+                    Some(Ok(None)) => return fault(format!("is incomplete on {}", member.name)),
                     _ => {}
                 }
             }
@@ -196,11 +215,7 @@ impl Pool {
         if record.copies(holding.named()).count() != holding.current().count() + holding.behind().count() {
             return fault("names a copy that it does not have");
         }
-        if crate::placement::tolerance(
-            record.copies(reader.sources(*holding)).map(|copy| &copy.layout),
-            &io.members,
-        )
-        .is_none()
+        if tolerance(record.copies(reader.sources(*holding)).map(|copy| &copy.layout), &io.members).is_none()
         {
             return fault("has no copy on a working device");
         }

@@ -1,53 +1,32 @@
-//! Work that keeps a pool sound: device changes, the sweep that follows them, scrub and check.
+//! Work that keeps a pool sound. Each kind has an owner, and goes in bounded steps.
 
 mod check;
 mod devices;
+mod introductions;
 mod readmit;
+mod reclaim;
+mod replicas;
 mod scrub;
 mod sweep;
+mod tidy;
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use loris_interface::Progress;
-
+pub(crate) use check::Checker;
+pub(crate) use devices::Devices;
+pub(crate) use introductions::Introductions;
+pub(crate) use reclaim::Reclaimer;
+pub(crate) use replicas::Replicas;
 pub use scrub::Scrub;
+pub(crate) use scrub::Scrubber;
 pub(crate) use sweep::Sweep;
+pub(crate) use tidy::Tidier;
 
-use crate::Pool;
+/// How many files one step of a walk looks at.
+const FILES_PER_STEP: usize = 128;
 
-impl Pool {
-    /// One bounded step of everything but the mover: repairs, freeing, the sweep, and telling
-    /// policies what the fast tiers hold.
-    pub fn step_upkeep(&self) -> Progress {
-        if self.halted.get().is_some() {
-            return Progress::Idle;
-        }
-        self.notice_failures();
-        if self.members().iter().any(|member| member.newly_littered.swap(false, Relaxed)) {
-            self.sweep.request();
-        }
-        let steps = [self.step_suspects(), self.step_modules(), self.step_sweep(), self.step_residents()];
-        if steps.contains(&Progress::Worked) { Progress::Worked } else { Progress::Idle }
-    }
-
-    fn step_suspects(&self) -> Progress {
-        let Some((file, block)) = self.shelf.metadata.take_suspect() else { return Progress::Idle };
-        let repaired =
-            self.enter().and_then(|_gate| self.shelf.metadata.repair(&self.members(), file, block));
-        self.tiering.traffic.repaired_blocks.fetch_add(repaired.unwrap_or(0), Relaxed);
-        Progress::Worked
-    }
-
-    pub(crate) fn step_modules(&self) -> Progress {
-        let Ok(_gate) = self.enter() else { return Progress::Idle };
-        let mut progress = Progress::Idle;
-        for (member, module) in self.members().online() {
-            match module.step() {
-                Ok(Progress::Worked) => progress = Progress::Worked,
-                Ok(Progress::Idle) => {}
-                Err(error) => self.warn(format!("{} cannot free deleted data: {error}", member.name)),
-            }
-        }
-        progress
-    }
+/// Where one step has left a walk.
+enum Walk {
+    Going,
+    /// For the next checkpoint, or for other background work.
+    Waiting,
+    Ended,
 }

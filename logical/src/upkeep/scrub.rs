@@ -1,18 +1,23 @@
 //! Verifies every block of a pool that is in use, and repairs what has a good copy.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, Progress, Result};
 
+use crate::base::Base;
+use crate::catalog::CatalogStore;
+use crate::checkpoint::Checkpointer;
+use crate::data::Data;
 use crate::index::ranges::ALL_BLOCKS;
 use crate::index::record::{METADATA_SLOT, logical};
-use crate::members::MemberId;
-use crate::metadata::SYSTEM_VOLUME;
-use crate::{Pool, ScrubReport};
+use crate::members::{MemberId, Roster};
+use crate::metadata::{ReplicaFiles, SYSTEM_VOLUME};
+use crate::report::ScrubReport;
+use crate::volumes::Volumes;
 
 const LISTED_MAX: usize = 1000;
 
-/// A scrub under way. Start from the default and pass it to [`Pool::scrub_step`] until that is idle.
+/// A scrub under way. Start from the default and pass it to [`Pool::scrub_step`](crate::Pool::scrub_step) until that is idle.
 #[derive(Clone, Debug, Default)]
 pub struct Scrub {
     /// What it has found so far.
@@ -23,47 +28,65 @@ pub struct Scrub {
     start: Option<(Vec<FileId>, u64)>,
 }
 
-impl Pool {
-    pub(crate) fn repaired_blocks(&self) -> u64 {
+pub(crate) struct Scrubber {
+    roster: Arc<Roster>,
+    checkpointer: Arc<Checkpointer>,
+    catalog: Arc<CatalogStore>,
+    volumes: Arc<Volumes>,
+    data: Arc<Data>,
+}
+
+impl Scrubber {
+    pub(crate) fn new(base: &Base, data: Arc<Data>) -> Self {
+        let Base { roster, checkpointer, catalog, volumes, .. } = base.clone();
+        Self { roster, checkpointer, catalog, volumes, data }
+    }
+
+    fn repaired_blocks(&self) -> u64 {
         let by_modules: u64 =
-            self.members().online().map(|(_, module)| module.health().repaired_blocks).sum();
-        by_modules + self.tiering.traffic.repaired_blocks.load(Relaxed)
+            self.roster.members().online().map(|(_, module)| module.health().repaired_blocks).sum();
+        by_modules + self.data.repaired_blocks()
     }
 
     /// Verifies about a mebibyte. Idle once the scrub is over.
-    pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<Progress> {
-        let members = self.members();
+    pub(crate) fn step(&self, scrub: &mut Scrub) -> Result<Progress> {
+        let members = self.roster.members();
         let Scrub { report, finished, current, start } = scrub;
         let (listed, repaired) = start.get_or_insert_with(|| {
-            report.total_bytes = members.iter().map(|member| member.space().used_bytes()).sum();
-            (self.catalog().damaged.iter().copied().collect(), self.repaired_blocks())
+            report.total_bytes = members.iter().map(|member| member.used_bytes()).sum();
+            (self.catalog.get().damaged.iter().copied().collect(), self.repaired_blocks())
         });
         let Some((member, module)) = members.online().find(|(member, _)| !finished.contains(&member.id))
         else {
             let mended = |file: &FileId| {
                 !report.damaged_files.contains(file)
-                    && self.locate(*file).map_or(true, |found| found.lost_bytes == 0)
+                    && self.data.locate(*file).map_or(true, |found| found.lost_bytes == 0)
             };
-            listed.drain(..).filter(mended).for_each(|file| self.forget_damage(file));
+            listed.drain(..).filter(mended).for_each(|file| self.catalog.forget_damage(file));
             return Ok(Progress::Idle);
         };
         let cursor =
             current.take().filter(|current| current.0 == member.id).unwrap_or((member.id, Vec::new())).1;
-        let step = self.enter().and_then(|_gate| module.scrub_step(&cursor)).or_else(|error| {
-            self.check_running()?;
-            report.problems.push(format!("{} could not be scrubbed: {error}", member.name));
-            Ok::<_, Error>(loris_interface::ScrubStep::default())
-        })?;
+        let step =
+            self.checkpointer.enter().and_then(|_guard| module.scrub_step(&cursor)).or_else(|error| {
+                self.checkpointer.check_running()?;
+                report.problems.push(format!("{} could not be scrubbed: {error}", member.name));
+                Ok::<_, Error>(loris_interface::ScrubStep::default())
+            })?;
         for (stored, offset) in step.bad_blocks {
+            let stored = ReplicaFiles::named_by(stored);
             let (file, _) = logical(stored);
             match self.mend(stored, offset / BLOCK_BYTES) {
                 Ok(()) | Err(Error::NoFile(_) | Error::NoVolume(_)) => {}
+                Err(Error::NoSpace) => report
+                    .problems
+                    .push(format!("{} has a bad block, and there is no room to mend it", member.name)),
                 Err(error) if file.number.0 == 0 || file.volume == SYSTEM_VOLUME => {
                     report.problems.push(format!("an index is damaged: {error}"))
                 }
                 Err(_) => {
-                    self.check_running()?;
-                    self.note_damage(file);
+                    self.checkpointer.check_running()?;
+                    self.catalog.note_damage(file);
                     report.damaged_files.extend((!report.damaged_files.contains(&file)).then_some(file));
                 }
             }
@@ -84,22 +107,19 @@ impl Pool {
     fn mend(&self, stored: FileId, block: u64) -> Result<()> {
         let (id, slot) = logical(stored);
         if slot == METADATA_SLOT || id.number.0 == 0 {
-            let _gate = self.enter()?;
-            let repaired = self.shelf.metadata.repair(&self.members(), stored, block)?;
-            self.tiering.traffic.repaired_blocks.fetch_add(repaired, Relaxed);
-            return Ok(());
+            return self.data.repair_page(stored, block);
         }
-        let file = self.file(id)?;
+        let file = self.volumes.file(id)?;
         let layout = file.state.read().record()?.copy(slot).map(|copy| copy.layout.clone());
         // A block of a parity copy may be parity, which stands for the same block of each unit in its row.
         let Some(layout) = layout.filter(|layout| layout.parity > 0) else {
-            return self.repair(&file, block..block + 1);
+            return self.data.repair(&file, block..block + 1);
         };
         let (unit, row) = (u64::from(layout.unit_blocks), block / layout.row_blocks());
         let mut blocks =
             (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
         blocks.try_for_each(|block| {
-            self.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end))
+            self.data.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end))
         })
     }
 }

@@ -43,30 +43,31 @@ fn the_slow_tier_alone_is_an_older_pool_whose_lost_files_give_errors() {
 }
 
 #[test]
-fn metadata_spills_when_the_fast_tier_is_full() {
-    let mut rig = Rig::format(&[&[8], &[96]], "fast", "single");
+fn metadata_leaves_a_fast_device_that_it_outgrows_and_comes_back() {
+    let mut rig = Rig::format(&[&[8], &[48, 48, 48]], "fast", "single");
+    let holders =
+        |rig: &Rig| rig.pool.status().devices.iter().map(|device| device.holds_metadata).collect::<Vec<_>>();
     let directory = rig.create(FileType::Metadata, None, "");
     let data = bytes(1, 10 * MIB);
     for (offset, piece) in (0..).step_by(MIB).zip(data.chunks(MIB)) {
         rig.pool.write(directory, offset, piece).unwrap();
         rig.checkpoint();
     }
-    rig.open_without(&[], false).unwrap();
-    assert!(rig.holds(directory, &data));
-    rig.assert_sound();
-
-    // Without the disk, the SSD is not the whole pool, and must not go on as if it were.
-    rig.open_without(&[1], true).unwrap();
-    assert!(matches!(rig.pool.write(directory, 0, b"x"), Err(Error::ReadOnly { .. })));
-    rig.open_without(&[], false).unwrap();
-    assert!(rig.holds(directory, &data));
-
-    // Once there is room, it is filled again and can.
-    rig.pool.punch(directory, 0..9 << 20).unwrap();
-    rig.close();
-    rig.open_without(&[], false).unwrap();
     rig.settle();
-    rig.open_without(&[1], true).unwrap();
+    assert_eq!(holders(&rig), [false, true, true, false]);
+    rig.assert_sound();
+    for absent in 0..4 {
+        rig.open_without(&[absent], true).unwrap();
+        assert!(rig.holds(directory, &data));
+        rig.pool.write(directory, 0, &data[..100]).unwrap();
+        rig.open_without(&[], false).unwrap();
+        rig.settle();
+    }
+
+    rig.pool.punch(directory, 0..9 << 20).unwrap();
+    rig.settle();
+    assert!(holders(&rig)[0]);
+    rig.open_without(&[1, 2, 3], true).unwrap();
     assert!(rig.get(directory).unwrap()[9 * MIB..] == data[9 * MIB..]);
 }
 

@@ -33,7 +33,10 @@ fn a_read_and_a_scrub_each_repair_a_bad_block() {
         let data = bytes(1, MIB);
         let file = rig.put(&data);
         rig.close();
-        assert!((1..4).any(|device| rig.corrupt(device, &data[40_960..]) == 1));
+        // A read of a mirror goes to its first copy.
+        let first = &rig.pool.locate(file).unwrap().ranges[0].copies[0].devices;
+        let mut holders = (1..4).filter(|device| first.contains(&format!("disk{device}")));
+        assert!(holders.any(|device| rig.corrupt(device, &data[40_960..]) == 1));
         rig.open_without(&[], false).unwrap();
         assert_eq!(rig.problems().len(), 1);
         let mut scrub = Scrub::default();

@@ -1,20 +1,25 @@
 //! Full devices and full pools.
 
-use loris_interface::{Error, FileId, FileType, Files, Store, Urgency, VolumeId};
+use loris_interface::{Error, FileId, FileType, Files, Result, Store, VolumeId};
 
 use crate::rig::{MIB, Rig, bytes};
 
-/// Appends as the cache would until the pool refuses, and returns how many mebibytes it took.
+/// Asks as the cache would: again and again, while the pool says that it can make room.
+fn with_room(rig: &Rig, ask: impl Fn() -> Result<()>) -> Result<()> {
+    for _ in 0..64 {
+        match ask() {
+            Err(Error::NoSpace) if rig.pool.reclaim()? => rig.checkpoint(),
+            outcome => return outcome,
+        }
+    }
+    ask()
+}
+
+/// Appends until the pool refuses, and returns how many mebibytes it took.
 fn fill(rig: &Rig, file: FileId) -> u64 {
     let piece = bytes(1, MIB / 4);
     for offset in (0..).step_by(piece.len()) {
-        let reserve = || rig.pool.reserve(file, offset..offset + piece.len() as u64);
-        let again = |_| {
-            rig.pool.reclaim()?;
-            rig.checkpoint();
-            reserve()
-        };
-        match reserve().or_else(again) {
+        match with_room(rig, || rig.pool.reserve(file, offset..offset + piece.len() as u64)) {
             Ok(()) => rig.pool.write(file, offset, &piece).unwrap(),
             Err(Error::NoSpace) => return offset >> 20,
             Err(error) => panic!("{error}"),
@@ -31,13 +36,30 @@ fn one_file_spills_over_every_device_and_gives_it_all_back() {
         let file = rig.create(FileType::Data, None, "");
         let offered = rig.pool.space(VolumeId::FIRST).unwrap().available_bytes >> 20;
         let taken = fill(&rig, file);
-        assert!(taken * 100 >= offered * 85, "{redundancy} took {taken} of {offered} MiB");
+        assert!(taken >= offered, "{redundancy} took {taken} of {offered} MiB");
         rig.settle();
         assert!(rig.get(file).unwrap().chunks(MIB / 4).all(|piece| piece == bytes(1, MIB / 4)));
         rig.assert_sound();
         rig.pool.delete(file).unwrap();
         rig.settle();
         assert_eq!(rig.used_mebibytes(), [0; 5]);
+    }
+}
+
+#[test]
+fn one_file_fills_the_largest_number_of_devices() {
+    let sizes: Vec<_> = (0..47).map(|index| 8 + index % 4).collect();
+    for redundancy in ["mirror", "parity"] {
+        let mut rig = Rig::format(&[&[8], &sizes], "slow", redundancy);
+        let file = rig.create(FileType::Data, None, "");
+        let taken = fill(&rig, file);
+        rig.close();
+        rig.open_without(&[], false).unwrap();
+        assert!(
+            rig.pool.stat(file).unwrap().size >> 20 == taken && taken > 80,
+            "{redundancy} took {taken} MiB"
+        );
+        rig.assert_sound();
     }
 }
 
@@ -53,24 +75,21 @@ fn room_that_a_clone_was_promised_too_runs_out_with_an_error() {
 }
 
 #[test]
-fn rewriting_what_a_snapshot_shares_is_refused_before_the_pool_is_stuck() {
-    let rig = Rig::format(&[&[8], &[24]], "slow", "single");
-    let files: Vec<_> = (0..3000).map(|_| rig.create(FileType::Data, None, "")).collect();
-    let set = |file: &FileId, byte| {
-        if rig.pool.urgency() == Urgency::Now {
-            rig.checkpoint();
-        }
-        rig.pool.admit_change(VolumeId::FIRST)?;
-        rig.pool.set_attribute(*file, b"key", Some(&[byte; 1000]))
-    };
-    files.iter().try_for_each(|file| set(file, 1)).unwrap();
-    rig.pool.clone_volume(VolumeId::FIRST, VolumeId(2)).unwrap();
-    fill(&rig, rig.create(FileType::Data, None, ""));
-    assert!(matches!(files.iter().try_for_each(|file| set(file, 2)), Err(Error::NoSpace)));
-    rig.pool.delete_volume(VolumeId(2)).unwrap();
-    rig.settle();
-    files.iter().try_for_each(|file| set(file, 2)).unwrap();
-    rig.assert_sound();
+fn a_snapshot_is_taken_only_if_all_that_it_shares_can_still_be_rewritten() {
+    for (mebibytes, fits) in [(16, false), (48, true)] {
+        let rig = Rig::format(&[&[8], &[mebibytes]], "slow", "single");
+        let files: Vec<_> = (0..3000).map(|_| rig.create(FileType::Data, None, "")).collect();
+        let set = |file: &FileId, byte| {
+            with_room(&rig, || rig.pool.admit_change(VolumeId::FIRST))?;
+            rig.pool.set_attribute(*file, b"key", Some(&[byte; 1000]))
+        };
+        files.iter().try_for_each(|file| set(file, 1)).unwrap();
+        let taken = with_room(&rig, || rig.pool.clone_volume(VolumeId::FIRST, VolumeId(2)));
+        assert_eq!(taken.and_then(|()| rig.pool.freeze_volume(VolumeId(2))).is_ok(), fits);
+        fill(&rig, rig.create(FileType::Data, None, ""));
+        files.iter().try_for_each(|file| set(file, 2)).unwrap();
+        rig.assert_sound();
+    }
 }
 
 #[test]

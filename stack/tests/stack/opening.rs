@@ -19,7 +19,7 @@ fn a_refused_format_touches_no_device() {
     let attempts = [
         (members(&devices), "no-such-policy", Redundancy::Single),
         (members(&devices), "hdd-only", Redundancy::Mirror { copies: 3 }),
-        (members(&devices[..1]), "hdd-only", Redundancy::Single),
+        (members(&devices[..1]), "hdd-only", Redundancy::Mirror { copies: 2 }),
         (members(&twice), "hdd-only", Redundancy::Single),
         (
             members(&[devices[0].clone(), Arc::new(MemoryDevice::new("tiny", 1 << 20))]),

@@ -160,8 +160,10 @@ impl Transactions for MemoryFiles {
             }
             Intent::Write(file, range) => state.admit(file.volume, state.file(file)?.missing_bytes(&range)),
             Intent::Add(volume, bytes) => state.admit(volume, bytes.saturating_add(BLOCK_BYTES)),
-            Intent::Update(FileId { volume, .. }) | Intent::Remove(volume) => state.check_writable(volume),
-            Intent::Exclusive => state.check_running(),
+            Intent::Update(FileId { volume, .. })
+            | Intent::Remap(FileId { volume, .. })
+            | Intent::Remove(volume) => state.check_writable(volume),
+            Intent::Exclusive | Intent::AddVolume { .. } => state.check_running(),
         }?;
         state.transactions.push(thread);
         Ok(())

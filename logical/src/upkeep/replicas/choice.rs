@@ -1,0 +1,124 @@
+//! Which replica to make or drop next.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Replicas;
+use crate::ledger::{Room, Rooms};
+use crate::members::{Member, MemberId, Replica};
+
+pub(super) enum Choice {
+    Begin(Arc<Member>),
+    Fill(Arc<Member>),
+    Retire(Arc<Member>),
+}
+
+/// How things stood when a device did not keep a replica.
+#[derive(Clone, Copy)]
+struct Setback {
+    reach_bytes: u64,
+    metadata_pages: u64,
+}
+
+/// Only trying tells how large a replica is, since snapshots share pages. So a device that has been
+/// tried is not tried again until it has clearly more room, or the pool less metadata.
+#[derive(Default)]
+pub(super) struct Setbacks(BTreeMap<MemberId, Setback>);
+
+impl Setbacks {
+    pub(super) fn forget(&mut self, member: MemberId) {
+        self.0.remove(&member);
+    }
+
+    fn allow(&self, member: MemberId, now: Setback) -> bool {
+        self.0.get(&member).is_none_or(|then| {
+            now.reach_bytes > then.reach_bytes + then.reach_bytes / 8 + (256 << 10)
+                || now.metadata_pages < then.metadata_pages - then.metadata_pages / 8
+        })
+    }
+}
+
+impl Replicas {
+    /// How many devices of the slowest tier should have one.
+    pub(super) fn wanted(&self) -> usize {
+        usize::from(self.catalog.tolerance().max(1)) + 1
+    }
+
+    /// Forgets every setback, because the devices or the redundancy have changed.
+    pub(crate) fn reconsider(&self) {
+        *self.setbacks.lock() = Setbacks::default();
+    }
+
+    /// The room that `member` would have if its file data went wherever it can.
+    fn reach_bytes(&self, member: &Member, rooms: &Rooms) -> u64 {
+        let room = rooms.of(member.id);
+        let peers = rooms.for_data().filter(|(peer, _)| peer.tier == member.tier).count().max(1) as u64;
+        let pinned_bytes =
+            if member.tier == self.roster.slowest() { 0 } else { self.ledger.pinned_bytes(member.tier) };
+        let unpinned_bytes = room.capacity_bytes().saturating_sub(pinned_bytes / peers);
+        (room.unused_bytes() + rooms.open_bytes_beside(member.id))
+            .min(unpinned_bytes.max(room.unused_bytes()))
+    }
+
+    fn standing(&self, member: &Member, rooms: &Rooms) -> Setback {
+        Setback {
+            reach_bytes: self.reach_bytes(member, rooms),
+            metadata_pages: self.volumes.census().pages_max,
+        }
+    }
+
+    pub(super) fn note_setback(&self, member: &Member) {
+        let now = self.standing(member, &self.ledger.rooms(&self.roster.members()));
+        let mut setbacks = self.setbacks.lock();
+        let setback = setbacks.0.entry(member.id).or_insert(now);
+        *setback = Setback { reach_bytes: setback.reach_bytes.max(now.reach_bytes), ..now };
+    }
+
+    pub(super) fn choose(&self) -> Option<Choice> {
+        let members = self.roster.members();
+        let rooms = self.ledger.rooms(&members);
+        if let Some((member, _)) = rooms.iter().find(|(member, _)| member.replica() == Replica::Filling) {
+            return Some(Choice::Fill(member.clone()));
+        }
+        let slow =
+            || rooms.for_data().filter(|(member, _)| !members.is_fast(member) && member.replica().is_whole());
+        let tightest = slow().min_by_key(|(_, room)| room.unused_bytes());
+        if slow().count() > self.wanted() {
+            return tightest.map(|(member, _)| Choice::Retire(member.clone()));
+        }
+        let least_bytes = self.ledger.replica_bytes_min();
+        let is_wanted = |member: &Member, room: &Room| {
+            let succeeds = tightest.is_some_and(|(_, tightest)| {
+                (tightest.is_tight() || self.seeks_successor.load(SeqCst))
+                    && room.eventual_bytes()
+                        >= 2 * least_bytes + room.headroom_bytes().max(tightest.unused_bytes())
+            });
+            members.is_fast(member) || slow().count() < self.wanted() || succeeds
+        };
+        let may_fit = |member: &Member, room: &Room| {
+            let standing = self.standing(member, &rooms);
+            standing.reach_bytes >= least_bytes + room.headroom_bytes() / 2
+                && self.setbacks.lock().allow(member.id, standing)
+        };
+        let candidates = rooms.for_data().filter(|(member, room)| {
+            member.replica() == Replica::None && is_wanted(member, room) && may_fit(member, room)
+        });
+        // Safety comes before speed.
+        let best =
+            candidates.min_by_key(|(member, room)| (members.is_fast(member), Reverse(room.unused_bytes())));
+        best.map(|(member, _)| Choice::Begin(member.clone()))
+    }
+
+    /// Whether the pool should give up the replica on `member` rather than refuse `bytes` of metadata.
+    pub(super) fn can_spare(&self, member: &Member, rooms: &Rooms, bytes: u64) -> bool {
+        let slowest = self.roster.slowest();
+        let others =
+            || rooms.replicas().filter(|(other, room)| other.id != member.id && room.could_grow(bytes));
+        // A pool that is simply full keeps its second replica. One that has outgrown a device cannot.
+        let outgrown = rooms.open_bytes_beside(member.id) >= bytes.max(1 << 20);
+        let needed = if outgrown { usize::from(self.catalog.tolerance()) + 1 } else { self.wanted() };
+        others().count() >= needed && others().any(|(other, _)| other.tier == slowest)
+    }
+}

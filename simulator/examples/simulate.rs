@@ -1,6 +1,7 @@
 //! Long runs of the simulator over the built-in policies, and the replay of one that failed.
 
 use std::process::ExitCode;
+use std::time::Instant;
 
 use clap::Parser;
 use loris_logical::plugin::Registry;
@@ -20,14 +21,17 @@ enum Task {
         /// The first seed.
         #[arg(long, default_value_t = 0)]
         seed: u64,
+        /// Stop after this many seeds.
+        #[arg(long)]
+        runs: Option<usize>,
         /// The commands in each run.
         #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..))]
         steps: u32,
         /// Only these mixes.
         #[arg(long)]
         mix: Vec<Mix>,
-        /// Cut so many times less often than usual, to get through more commands.
-        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1000))]
+        /// Cut so many times less often than usual, to get through more commands; 0 for never.
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(0..=1000))]
         sparsity: u32,
         /// Only these policies.
         #[arg(long)]
@@ -68,14 +72,18 @@ enum Task {
 fn main() -> ExitCode {
     let registry = loris_plugins::registry();
     match Task::parse() {
-        Task::Run { cuts, seed, steps, sparsity, mut mix, mut policy, failures_max } => {
+        Task::Run { cuts, seed, runs, steps, sparsity, mut mix, mut policy, failures_max } => {
+            if sparsity == 0 && runs.is_none() {
+                eprintln!("with no cuts there is no end: give --runs too");
+                return ExitCode::FAILURE;
+            }
             if mix.is_empty() {
-                mix = Mix::RANDOM.to_vec();
+                mix = Mix::seeded().collect();
             }
             if policy.is_empty() {
                 policy = registry.policies().map(|policy| policy.name.to_string()).collect();
             }
-            let plans = (seed..).map(|seed| {
+            let plans = (seed..).take(runs.unwrap_or(usize::MAX)).map(|seed| {
                 let (round, index) = (seed as usize / mix.len(), seed as usize % mix.len());
                 let mut plan = Plan::new(&policy[round % policy.len()], mix[index], seed);
                 (plan.steps, plan.cut_one_in) = (steps, plan.cut_one_in * sparsity);
@@ -90,7 +98,11 @@ fn main() -> ExitCode {
             tracing_subscriber::fmt().without_time().with_writer(std::io::stdout).init();
             let mut plan = Plan::new(&policy, mix, seed);
             (plan.steps, plan.cut_one_in) = (steps, cut_one_in);
+            let mut last = String::new();
             let outcome = plan.run_watched(&registry, &mut |command, simulation| {
+                if std::mem::replace(&mut last, simulation.fullness()) != last {
+                    println!("    {last}");
+                }
                 println!("request {}: {command:?}", simulation.rack().requests());
                 Ok(())
             });
@@ -101,12 +113,14 @@ fn main() -> ExitCode {
 
 fn run(registry: &Registry, plans: impl Iterator<Item = Plan>, cuts: u64, failures_max: u32) -> ExitCode {
     let (mut total, mut runs, mut failures) = (Tally::default(), 0, 0);
+    let start = Instant::now();
     for plan in plans {
         let milestone = total.cuts / REPORTED_CUTS;
         match plan.run(registry) {
             Ok(tally) => total += tally,
             Err(failure) => {
                 eprintln!("{failure}\n");
+                total += failure.tally;
                 failures += 1;
             }
         }
@@ -115,16 +129,20 @@ fn run(registry: &Registry, plans: impl Iterator<Item = Plan>, cuts: u64, failur
             break;
         }
         if total.cuts / REPORTED_CUTS > milestone {
-            report(runs, total, failures);
+            report(runs, total, failures, start);
         }
     }
-    report(runs, total, failures);
+    report(runs, total, failures, start);
     if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn report(runs: u32, total: Tally, failures: u32) {
+fn report(runs: u32, total: Tally, failures: u32, start: Instant) {
     println!(
-        "{runs} runs, {} commands, {} moves, {} cuts ({} during recovery), {failures} failures",
-        total.commands, total.moves, total.cuts, total.cuts_in_recovery
+        "{runs} runs, {} commands, {} moves, {} cuts ({} during recovery), {failures} failures in {:.0?}",
+        total.commands,
+        total.moves,
+        total.cuts,
+        total.cuts_in_recovery,
+        start.elapsed()
     );
 }

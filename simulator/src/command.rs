@@ -8,9 +8,10 @@ use loris_logical::{PoolError, Rule, Setting};
 use loris_naming::{Inode, NamingError};
 use loris_stack::{Advance, Background, StackError, unwatched};
 
+use crate::loss::tier_of;
 use crate::model::History;
 use crate::simulation::{Outcome, Simulation};
-use crate::{Cuts, Fault, Operation};
+use crate::{Cuts, Fault, Operation, Shape};
 
 /// How often a mount's idle threads look for work.
 const TICK: Duration = Duration::from_millis(250);
@@ -22,8 +23,8 @@ const PAUSE_MAX: Duration = Duration::from_millis(100);
 const STEPS_PER_TICK: u32 = 4;
 const WRITE_BACK_STEPS_MAX: u32 = 10_000;
 
-/// Anything that happens in a simulation. None but [`Command::Client`] and
-/// [`Command::Crash`] may change what clients see.
+/// Anything that happens in a simulation. None but [`Command::Client`], [`Command::Grow`],
+/// [`Command::Shrink`] and [`Command::Crash`] may change what clients see.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant documents its fields")]
@@ -76,6 +77,11 @@ pub enum Command {
     Pause,
     /// This unplugged device gets another file system. It is offered at every mount, and must never change.
     Reuse(String),
+    /// The empty directory at `path`, whose name starts with `batch-`, gets `count` items with
+    /// contents that follow from `tag`, or as many as fit. All is synced before and after.
+    Grow { path: String, shape: Shape, tag: u32, count: u32 },
+    /// All but `keep` of those items are deleted, likewise.
+    Shrink { path: String, keep: u32 },
 }
 
 impl From<Operation> for Command {
@@ -88,6 +94,8 @@ impl Simulation {
     pub(crate) fn obey(&mut self, command: &Command) -> Result<Outcome, String> {
         match command {
             Command::Client(operation) => return self.serve(operation),
+            Command::Grow { path, shape, tag, count } => return self.grow(path, *shape, *tag, *count),
+            Command::Shrink { path, keep } => return self.shrink(path, *keep),
             Command::Step(work, steps) => self.work(*work, *steps),
             Command::Wait(time) => return self.wait(*time),
             Command::DropCache => self.stack.cache().drop_clean(),
@@ -95,24 +103,26 @@ impl Simulation {
             Command::Compare => self.compare()?,
             Command::Inject { device, fault } => {
                 self.rack.device(device).ok_or("there is no such device")?.inject(fault.clone());
-                (self.faulty, self.impaired) = (true, true);
+                self.faulty = true;
+                self.cover.note_loss();
             }
             Command::Remount => self.remount(|_| {})?,
             Command::Crash => self.crash()?,
             Command::Kill(name) => {
                 self.rack.device(name).ok_or("there is no such device")?.inject(Fault::Dead);
                 self.dead.push(name.clone());
-                self.impaired = true;
+                self.cover.note_loss();
             }
             Command::Unplug(names) => self.remount(|simulation| {
                 simulation.unplugged.extend_from_slice(names);
-                simulation.impaired = true;
+                simulation.cover.note_loss();
             })?,
             Command::Replug => self.remount(|simulation| {
                 let members = simulation.stack.pool().status().devices;
                 let is_member = |name: &&String| members.iter().any(|member| member.name == **name);
                 simulation.unplugged = simulation.reused.keys().filter(is_member).cloned().collect();
                 simulation.dead.clear();
+                simulation.cover.exposed |= simulation.cover.impaired;
             })?,
             Command::Pause => return self.pause(),
             Command::Reuse(name) if !self.unplugged.contains(name) => return Ok(Outcome::Skipped),
@@ -167,12 +177,11 @@ impl Simulation {
             };
         }
         // The log may have fewer copies than the files, so this is promised only of a pool that stays whole.
-        let impaired = std::mem::replace(&mut self.impaired, true);
         let durable = History::new(self.history.current().clone());
         let promised = std::mem::replace(&mut self.history, durable);
         let whole = !self.faulty && self.dead.is_empty() && self.cuts != Cuts::None;
-        let outcome = if whole { self.examine_flushed() } else { Ok(()) };
-        (self.history, self.impaired) = (promised, impaired);
+        let outcome = if whole { self.examine_flushed(false) } else { Ok(()) };
+        self.history = promised;
         outcome.map(|()| Outcome::Done)
     }
 
@@ -199,19 +208,28 @@ impl Simulation {
         {
             return Ok(Outcome::Skipped);
         }
-        self.converted |= matches!(command, Command::Set { setting: Setting::Redundancy(_), .. });
         let outcome = self.call_stack(command);
         self.examine_cuts()?;
         match outcome {
             Ok(None) | Err(StackError::Cancelled) => {
                 self.history.promise_all();
-                let is_whole = self.dead.is_empty() && self.unplugged.is_empty() && !self.faulty;
-                self.impaired &= !(is_whole && *command == Command::Sweep);
+                if *command == Command::Sweep {
+                    self.note_sweep();
+                }
                 Ok(Outcome::Done)
             }
             Ok(Some(complaint)) if self.faulty => self.give_up(&complaint),
             Err(error) if self.faulty => self.give_up(&error),
             Ok(Some(complaint)) => Err(complaint),
+            Err(error) if matches!(command, Command::AddDevice { .. } | Command::Sweep) => {
+                Err(format!("it failed: {error}"))
+            }
+            Err(
+                StackError::Pool(PoolError::Files(error @ Error::NoSpace))
+                | StackError::Files(error @ Error::NoSpace),
+            ) if matches!(command, Command::Set { .. } | Command::Quota { .. } | Command::Rules(_)) => {
+                self.judge_lack_of_room("", 0, &error.into())
+            }
             Err(
                 error @ (StackError::PinWouldNotFit { .. }
                 | StackError::Full { .. }
@@ -252,8 +270,7 @@ impl Simulation {
             }
             Command::RemoveDevice(name) => stack.remove_device(stack.device_id(name)?, leave)?,
             Command::ReplaceDevice { old, size_bytes } => {
-                let tier = old.trim_end_matches(|letter: char| letter.is_ascii_digit());
-                let new = self.setup.new_device(&self.rack, tier, *size_bytes).device;
+                let new = self.setup.new_device(&self.rack, tier_of(old), *size_bytes).device;
                 stack.replace_device(stack.device_id(old)?, new, leave)?;
             }
             _ => unreachable!("`obey` carries out the rest itself"),

@@ -100,6 +100,8 @@ pub fn conform(registry: &Registry, spec: &str) -> Result<Conformance, Nonconfor
     for (seed, mix) in (0..).zip([Mix::Files, Mix::Pressure, Mix::Full, Mix::Volumes, Mix::Redundancy]) {
         let mut plan = Plan::new(spy::NAME, mix, seed);
         plan.cut_one_in *= 4;
+        // A restless policy is reported, and does not fail.
+        plan.must_rest = false;
         report.tally += plan.run(&registry).map_err(|failure| {
             Nonconformance(format!(
                 "{spec}, mix {mix}, seed {seed}, step {}: {}",

@@ -9,23 +9,36 @@
 //! | `model`                 | the reference tree, and what a crash may leave of it            |
 //! | `operation`, `command`  | what can happen in a run                                        |
 //! | `client`, `observe`     | calling the real naming layer, and reading all of it back       |
+//! | `bulk`, `census`        | making batches of many files, and reading them back             |
+//! | `fixture`               | pools that earlier versions wrote                               |
 //! | `setup`, `simulation`   | the stack and the model in step                                 |
 //! | `recovery`, `audit`     | mounting after a cut, and examining the pool                    |
+//! | `cover`, `loss`         | what is owed without a device, and examining that               |
+//! | `reading`, `refusal`    | whether lost data, and a refused call, are accounted for        |
+//! | `rest`                  | waiting for the devices to go quiet                             |
 //! | `workload`, `plan`      | drawing commands from a seed, and replaying them                |
 //! | `kit`, `spy`            | the conformance kit                                             |
 //!
-//! A rack's lock and the kit's lock on its notes are leaves.
+//! A rack's lock, the kit's lock on its notes and that on unpacked fixtures are leaves.
 
 mod audit;
+mod bulk;
+mod census;
 mod client;
 mod command;
+mod cover;
+mod fixture;
 mod hardware;
 mod kit;
+mod loss;
 mod model;
 mod observe;
 mod operation;
 mod plan;
+mod reading;
 mod recovery;
+mod refusal;
+mod rest;
 mod setup;
 mod simulation;
 mod spy;
@@ -37,7 +50,9 @@ pub use simulation::Tally;
 #[doc(hidden)]
 pub use {
     command::Command,
+    fixture::Fixture,
     hardware::{Cut, Cuts, Fault, Image, Rack, SimulatedDevice},
+    model::Shape,
     operation::Operation,
     plan::{Failure, Plan},
     setup::{Setup, Wrapper},

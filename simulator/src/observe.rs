@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use loris_interface::Error;
+use loris_logical::{CopyLocation, DeviceState};
 use loris_naming::{Attributes, Inode, Kind, Naming, NamingError};
+use loris_stack::Stack;
+use rustix::io::Errno;
 
-use crate::model::{Body, Contents, Node, NodeId, Tree};
+use crate::model::{Batch, Body, Contents, Node, NodeId, Tree};
 
 /// Files up to this size are read from end to end, and larger ones by seeking their data.
 const DENSE_BYTES_MAX: u64 = 128 << 10;
@@ -14,8 +17,11 @@ const READ_BYTES_MAX: u64 = 1 << 20;
 /// Small, so that listings have to resume.
 const LISTED_ENTRIES: usize = 7;
 
-pub(crate) fn observe(naming: &Naming) -> Result<Tree, String> {
-    let mut observer = Observer { naming, tree: Tree::new(), seen: BTreeMap::new() };
+/// Leaves the directories of batches empty, and marks the files that the pool reports lost.
+pub(crate) fn observe(stack: &Stack) -> Result<Tree, String> {
+    let is_degraded = stack.pool().status().devices.iter().any(|device| device.state == DeviceState::Missing);
+    let mut observer =
+        Observer { stack, is_degraded, naming: stack.naming(), tree: Tree::new(), seen: BTreeMap::new() };
     observer.visit(Inode::ROOT, "")?;
     match observer.seen.iter().find(|(_, seen)| seen.links != seen.names) {
         Some((inode, seen)) => {
@@ -25,6 +31,28 @@ pub(crate) fn observe(naming: &Naming) -> Result<Tree, String> {
     }
 }
 
+/// Whether reading `file` failed for want of a device, as the pool itself says.
+pub(crate) fn is_lost(stack: &Stack, file: Inode, error: &NamingError) -> bool {
+    error.errno() == Errno::IO.raw_os_error()
+        && stack.pool().locate(file.file()).is_ok_and(|location| location.lost_bytes > 0)
+}
+
+/// Whether only a lagging mirror is left of part of `file`, which then reads as it did before.
+pub(crate) fn is_behind(stack: &Stack, file: Inode) -> bool {
+    let devices = stack.pool().status().devices;
+    let is_there = |name: &&String| {
+        devices.iter().any(|device| device.name == **name && device.state != DeviceState::Missing)
+    };
+    let is_current = |copy: &CopyLocation| {
+        !copy.behind
+            && copy.devices.iter().filter(is_there).count() + usize::from(copy.parity) >= copy.devices.len()
+    };
+    let ranges = stack.pool().locate(file.file()).map(|location| location.ranges).unwrap_or_default();
+    ranges
+        .iter()
+        .any(|range| range.copies.iter().any(|copy| copy.behind) && !range.copies.iter().any(is_current))
+}
+
 struct Seen {
     id: NodeId,
     links: u32,
@@ -32,6 +60,8 @@ struct Seen {
 }
 
 struct Observer<'a> {
+    stack: &'a Stack,
+    is_degraded: bool,
     naming: &'a Naming,
     tree: Tree,
     seen: BTreeMap<Inode, Seen>,
@@ -50,7 +80,7 @@ impl Observer<'_> {
         *self.tree.node_mut(id) = node;
         let is_directory = attributes.kind == Kind::Directory;
         self.seen.insert(inode, Seen { id, links: attributes.links, names: 1 + u32::from(is_directory) });
-        let mut cookie = is_directory.then_some(0);
+        let mut cookie = (is_directory && !Batch::is_at(path)).then_some(0);
         while let Some(after) = cookie {
             let entries = self.naming.read_directory(inode, after, LISTED_ENTRIES).map_err(failed)?;
             cookie = entries.last().map(|entry| entry.cookie);
@@ -72,8 +102,15 @@ impl Observer<'_> {
 
     fn node(&self, attributes: &Attributes) -> Result<Node, NamingError> {
         let Attributes { inode, kind, mode, size, .. } = *attributes;
+        let mut lost = kind == Kind::File && self.is_degraded && is_behind(self.stack, inode);
         let body = match kind {
-            Kind::File => Body::File(Arc::new(self.contents(inode, size)?)),
+            Kind::File => match self.contents(inode, size) {
+                Err(error) if is_lost(self.stack, inode, &error) => {
+                    lost = true;
+                    Body::File(Arc::default())
+                }
+                contents => Body::File(Arc::new(contents?)),
+            },
             Kind::Directory => Body::Directory(Arc::default()),
             Kind::Symlink => Body::Symlink(String::from_utf8_lossy(&self.naming.read_link(inode)?).into()),
             Kind::Fifo => Body::Fifo,
@@ -90,6 +127,7 @@ impl Observer<'_> {
             xattrs: Arc::new(xattrs),
             inode: Some(inode.0),
             frozen,
+            lost,
             ..Node::new(body, Tree::TOP)
         })
     }

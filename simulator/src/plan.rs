@@ -26,6 +26,8 @@ pub struct Plan {
     pub cut_one_in: u32,
     /// What stands between the stack and the devices.
     pub wrapper: Wrapper,
+    /// Whether the pool must come to rest when it is left alone at the end.
+    pub must_rest: bool,
 }
 
 /// A run in which the pool was wrong. It prints with the command that replays it.
@@ -38,6 +40,10 @@ pub struct Failure {
     pub step: u32,
     /// What was wrong.
     pub complaint: String,
+    /// How full each device was before that command.
+    pub fullness: String,
+    /// What the run had covered before that command.
+    pub tally: Tally,
 }
 
 impl Plan {
@@ -48,7 +54,15 @@ impl Plan {
             Mix::Pressure | Mix::Full => 100,
             _ => 8,
         };
-        Self { policy: policy.to_owned(), mix, seed, steps: 200, cut_one_in, wrapper: |device| device }
+        Self {
+            policy: policy.to_owned(),
+            mix,
+            seed,
+            steps: 200,
+            cut_one_in,
+            wrapper: |device| device,
+            must_rest: true,
+        }
     }
 
     /// A plan for each sequence of up to `length` commands, cut at every device request.
@@ -67,10 +81,11 @@ impl Plan {
         registry: &Registry,
         watch: &mut dyn FnMut(&Command, &Simulation) -> Result<(), String>,
     ) -> Result<Tally, Box<Failure>> {
-        let mut step = 0;
+        let (mut step, mut tally, mut fullness) = (0, Tally::default(), String::new());
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             self.drive(registry, &mut |command, simulation| {
-                step += 1;
+                (step, tally) = (step + 1, simulation.tally());
+                fullness = simulation.fullness();
                 watch(command, simulation)
             })
         }));
@@ -79,7 +94,8 @@ impl Plan {
                 panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
             Err(format!("it panicked: {}", message.unwrap_or("see above")))
         });
-        outcome.map_err(|complaint| Box::new(Failure { plan: self.clone(), step, complaint }))
+        outcome
+            .map_err(|complaint| Box::new(Failure { plan: self.clone(), step, complaint, fullness, tally }))
     }
 
     fn drive(
@@ -90,24 +106,47 @@ impl Plan {
         let mut random = ChaCha8Rng::seed_from_u64(self.seed);
         let mut setup = Setup::new(registry, &self.policy, self.seed);
         setup.wrapper = self.wrapper;
-        self.mix.furnish(&mut setup, &mut random);
-        let mut simulation = Simulation::new(setup)?;
+        let profile = self.mix.furnish(&mut setup, &mut random);
         let cuts = if self.cut_one_in == 0 { Cuts::None } else { Cuts::OneIn(self.cut_one_in) };
+        match profile.strains.fixture {
+            Some(fixture) => Simulation::from_fixture(setup, fixture, cuts)
+                .and_then(|simulation| self.play(simulation, Generator::new(profile, random), watch))
+                .map_err(|complaint| format!("starting from fixture {}, {complaint}", fixture.0)),
+            None => {
+                let mut simulation = Simulation::new(setup)?;
+                if self.mix == Mix::Short {
+                    simulation.run(starting_point())?;
+                }
+                simulation.cut(cuts);
+                self.play(simulation, Generator::new(profile, random), watch)
+            }
+        }
+    }
+
+    fn play(
+        &self,
+        mut simulation: Simulation,
+        mut generator: Generator,
+        watch: &mut dyn FnMut(&Command, &Simulation) -> Result<(), String>,
+    ) -> Result<Tally, String> {
         if self.mix == Mix::Short {
-            simulation.run(starting_point())?;
-            simulation.cut(cuts);
             for command in sequence(self.seed) {
                 watch(&command, &simulation)?;
                 simulation.step(command)?;
             }
             return Ok(simulation.tally());
         }
-        simulation.cut(cuts);
-        let mut generator = Generator::new(self.mix.profile(), random);
-        for _ in 0..self.steps {
+        for step in 0.. {
+            // Commands that belong together are not parted.
+            if step >= self.steps && !generator.is_in_sequence() {
+                break;
+            }
             let command = generator.next(&simulation);
             watch(&command, &simulation)?;
             simulation.step(command)?;
+        }
+        if self.must_rest && !simulation.faulty {
+            simulation.come_to_rest()?;
         }
         let tally = simulation.finish();
         simulation.set_aside().map_or(tally, |reason| Err(format!("a policy was set aside: {reason}")))
@@ -118,9 +157,12 @@ impl fmt::Display for Failure {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Plan { policy, mix, seed, steps, cut_one_in, .. } = &self.plan;
         writeln!(formatter, "seed {seed}, step {}: {}", self.step, self.complaint)?;
+        if !self.fullness.is_empty() {
+            writeln!(formatter, "used: {}", self.fullness)?;
+        }
         write!(
             formatter,
-            "replay: cargo run -p loris-simulator --example simulate -- replay \
+            "replay: cargo run --release -p loris-simulator --example simulate -- replay \
              --policy '{}' --mix {mix} --seed {seed} --steps {steps} --cut-one-in {cut_one_in}",
             policy.replace('\'', r"'\''")
         )

@@ -2,60 +2,70 @@
 
 use std::sync::Arc;
 
-use loris_interface::{Device, ManualClock};
+use loris_interface::{Device, ManualClock, Progress};
+use loris_logical::{DeviceState, DeviceStatus};
 use loris_naming::{Atime, Inode};
 use loris_stack::{Options, Stack};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::audit::{audit, examine_remains};
-use crate::model::History;
+use crate::audit::{audit, check_writable};
 use crate::observe::observe;
+use crate::reading::Losses;
 use crate::{Cut, Cuts, Image, Operation, Outcome, Rack, Simulation};
 
 /// How many recoveries in a row may themselves be cut.
 const NESTING_MAX: u32 = 2;
+/// How many cuts of one call are examined in a pool with batches, which a move takes long over.
+const BULK_CUTS_MAX: usize = 6;
 /// How much the free space may differ across a remount, for the metadata that it writes.
 const SPACE_DRIFT_BYTES_MAX: u64 = 128 << 10;
 
 impl Simulation {
     /// Recovers and examines each cut that the rack has recorded.
     pub(crate) fn examine_cuts(&mut self) -> Result<(), String> {
-        self.rack.take_cuts().iter().try_for_each(|cut| self.examine(cut, 0))
+        let mut cuts = self.rack.take_cuts();
+        let is_thinned = cuts.len() > BULK_CUTS_MAX && matches!(self.cuts, Cuts::OneIn(2..));
+        if is_thinned && self.history.current().batches().next().is_some() {
+            cuts.shuffle(&mut self.cut_random);
+            cuts.truncate(BULK_CUTS_MAX);
+        }
+        cuts.iter().try_for_each(|cut| self.examine(cut, 0))
     }
 
     /// The harshest cut for what has just been promised.
-    pub(crate) fn examine_flushed(&mut self) -> Result<(), String> {
+    pub(crate) fn examine_flushed(&mut self, may_lose_device: bool) -> Result<(), String> {
         let rack = self.rack.cut().restore_flushed(self.cut_random.random());
-        self.examine_rack(&rack, 0).map_err(|complaint| format!("after a cut upon its return, {complaint}"))
+        self.examine_rack(&rack, 0, may_lose_device)
+            .map_err(|complaint| format!("after a cut upon its return, {complaint}"))
     }
 
     fn examine(&mut self, cut: &Cut, nesting: u32) -> Result<(), String> {
         let rack = restore(cut, &mut self.cut_random);
         let within = if nesting > 0 { " of the recovery" } else { "" };
-        self.examine_rack(&rack, nesting)
+        self.examine_rack(&rack, nesting, nesting == 0)
             .map_err(|complaint| format!("after a cut at request {}{within}, {complaint}", cut.request()))
     }
 
-    fn examine_rack(&mut self, rack: &Rack, nesting: u32) -> Result<(), String> {
+    fn examine_rack(&mut self, rack: &Rack, nesting: u32, may_lose_device: bool) -> Result<(), String> {
         let random = &mut ChaCha8Rng::seed_from_u64(self.cut_random.random());
         let mut options = self.setup.options.clone();
         (options.clock, options.atime) = (Arc::new(ManualClock::default()), Atime::Never);
         // A device that died may or may not work again once the power is back.
         let dead = self.dead.iter().filter(|_| random.random());
         let mut absent: Vec<_> = self.unplugged.iter().chain(dead).cloned().collect();
-        if nesting == 0 && !self.impaired && random.random_ratio(1, 4) {
-            let devices = rack.devices();
-            let victim = devices[random.random_range(0..devices.len())].name().to_owned();
-            if self.setup.redundancy.tolerance() > 0 && !self.converted {
-                absent.push(victim);
-            } else {
-                let without = std::slice::from_ref(&victim);
-                let (devices, options) =
-                    self.mounting(&rack.cut().restore_powered(0), without, &options, random);
-                examine_remains(devices, &options)
-                    .map_err(|complaint| format!("without {victim}, {complaint}"))?;
+        if may_lose_device && random.random_ratio(1, 4) {
+            let names = rack.devices().into_iter().map(|device| device.name().to_owned());
+            let present: Vec<_> = names.filter(|name| !absent.contains(name)).collect();
+            let victim = present.choose(random).ok_or("no device is left")?;
+            if self.cover.is_complete() && !self.lacks_room_for_second_copy(&self.stack.pool().status()) {
+                absent.push(victim.clone());
+            }
+            // A pool that owes everything meets the demands of any other too, which cost as much again.
+            if !absent.contains(victim) || random.random_ratio(1, 4) {
+                self.examine_loss(&rack.cut().restore_powered(0), &absent, victim, &options, random)
+                    .map_err(|complaint| format!("on losing {victim}, {complaint}"))?;
             }
         }
         let outcome = self.examine_without(rack, &absent, &options, nesting, random);
@@ -74,9 +84,12 @@ impl Simulation {
     ) -> Result<(), String> {
         let (devices, options) = self.mounting(rack, absent, options, random);
 
-        if random.random_ratio(1, 16) {
-            let problems =
+        let in_full = self.is_time_for_all(random);
+        if in_full && random.random_ratio(1, 16) {
+            let mut problems =
                 Stack::check(devices.clone(), &options).map_err(|error| format!("check fails: {error}"))?;
+            // Files may be out of reach while a device is. Those are judged below, one by one.
+            problems.retain(|problem| absent.is_empty() || problem.file.is_none());
             if !problems.is_empty() || rack.requests() > 0 {
                 return Err(format!("check made {} writes and found {problems:#?}", rack.requests()));
             }
@@ -85,22 +98,29 @@ impl Simulation {
             rack.record(Cuts::Everywhere);
         }
         let stack = open(devices, &options)?;
-        let tree = self.history.explain(&observe(stack.naming())?)?;
-        if absent.is_empty() && random.random_ratio(1, 8) && stack.pool().status().sweep.is_some() {
+        let mut tree = self.history.explain(&observe(&stack)?)?;
+        let is_gone = |device: &&DeviceStatus| device.state == DeviceState::Missing;
+        let devices = stack.pool().status().devices.iter().filter(is_gone).count();
+        let losses = Losses { devices, is_older: false };
+        self.read_data(&stack, &mut tree, losses, (!in_full).then_some(&mut *random))?;
+        if in_full && absent.is_empty() && random.random_ratio(1, 8) && stack.pool().status().sweep.is_some()
+        {
             stack
                 .wait_for_sweep(&mut loris_stack::unwatched)
                 .map_err(|error| format!("no resuming: {error}"))?;
             stack.cache().drop_clean();
-            History::new(tree.clone()).explain(&observe(stack.naming())?)?;
+            self.read_exactly(&stack, &tree, losses)?;
         }
-        audit(&stack, &tree)?;
+        if in_full {
+            audit(&stack, &tree)?;
+        }
         self.tally.cuts += 1;
         self.tally.cuts_in_recovery += u64::from(nesting > 0);
         rack.take_cuts().choose(random).map_or(Ok(()), |cut| self.examine(cut, nesting + 1))
     }
 
     /// The devices in a random order, and options with a new seed.
-    fn mounting(
+    pub(crate) fn mounting(
         &self,
         rack: &Rack,
         absent: &[String],
@@ -126,14 +146,19 @@ impl Simulation {
         }
         self.examine_cuts()?;
         self.history.promise_all();
+        if !self.cover.exposed && !self.cover.impaired {
+            self.history.forget_older_states();
+        }
         let available =
             |stack: &Stack| stack.naming().statfs(Inode::ROOT).map_or(0, |space| space.available_bytes);
         let before = available(&self.stack);
+        // A mount starts an unfinished copy of the metadata anew, and has yet to find that metadata cannot grow.
+        let is_steady = before > 0 && self.stack.pool().status().sweep.is_none();
         meanwhile(self);
         self.mount()?;
         // Room that was set aside and never given back comes back only now.
         match available(&self.stack) {
-            after if !self.impaired && after.abs_diff(before) > SPACE_DRIFT_BYTES_MAX => {
+            after if is_steady && !self.cover.impaired && after.abs_diff(before) > SPACE_DRIFT_BYTES_MAX => {
                 Err(format!("{before} bytes were available before the remount, and {after} after"))
             }
             _ => Ok(()),
@@ -151,14 +176,16 @@ impl Simulation {
         self.rack = restore(&self.rack.cut(), &mut self.mount_random);
         self.rack.record(self.cuts);
         self.mount()?;
-        let tree = self.history.explain(&observe(self.stack.naming())?)?;
+        let mut tree = self.history.explain(&observe(&self.stack)?)?;
+        // The end of the run reads all of each batch.
+        self.read_data(&self.stack, &mut tree, Losses::default(), Some(&mut self.mount_random.clone()))?;
         self.examine_cuts()?;
         // What clients have been shown must not be taken back by the next crash.
-        self.history = History::new(tree);
+        self.history.restart(tree, self.setup.options.clock.now());
         Ok(())
     }
 
-    fn mount(&mut self) -> Result<(), String> {
+    pub(crate) fn mount(&mut self) -> Result<(), String> {
         (self.tally, self.set_aside, self.faulty) = (self.tally(), self.set_aside(), false);
         self.rack.devices().iter().for_each(|device| device.heal());
         self.unplugged.append(&mut self.dead);
@@ -176,7 +203,15 @@ impl Simulation {
 }
 
 fn open(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Stack, String> {
-    Stack::open(devices, options).map_err(|error| format!("the pool does not open: {error}"))
+    let stack = Stack::open(devices, options).map_err(|error| format!("the pool does not open: {error}"))?;
+    readmit(&stack);
+    check_writable(&stack).map(|()| stack)
+}
+
+/// A large pool is mounted before it has judged a device that has come back, and reads it only then.
+pub(crate) fn readmit(stack: &Stack) {
+    let any_stale = || stack.pool().status().devices.iter().any(|device| device.state == DeviceState::Stale);
+    while any_stale() && stack.pool().step_upkeep() == Progress::Worked {}
 }
 
 fn restore(cut: &Cut, random: &mut impl Rng) -> Rack {

@@ -4,20 +4,22 @@ use std::collections::BTreeMap;
 use std::ops::AddAssign;
 use std::time::Duration;
 
+use loris_interface::format_size;
+use loris_logical::DeviceStatus;
 use loris_naming::{Inode, NamingError};
 use loris_stack::Stack;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use rustix::io::Errno;
 
+use crate::audit::{audit, check_writable};
 use crate::client::{Reply, perform};
-use crate::model::{History, Tree, split};
-use crate::observe::observe;
+use crate::cover::Cover;
+use crate::model::{History, Tree};
+use crate::reading::Losses;
 use crate::{Command, Cuts, Image, Operation, Rack, Setup};
 
 const COMMAND_TIME: Duration = Duration::from_millis(1);
-/// `ENOSPC` is believed if `statfs` shows no more than this beyond what the operation may take.
-const SPACE_DOUBT_BYTES: u64 = 2 << 20;
 
 /// What became of a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,10 +78,7 @@ pub struct Simulation {
     pub(crate) reused: BTreeMap<String, Image>,
     /// Whether a device has been given a fault since the mount, so that calls may fail.
     pub(crate) faulty: bool,
-    /// Whether some data may be less redundant than the pool's setting, until a sweep has ended.
-    pub(crate) impaired: bool,
-    /// Whether redundancy has been set since the pool was formatted.
-    pub(crate) converted: bool,
+    pub(crate) cover: Cover,
     /// Why a policy was set aside in an earlier mount.
     pub(crate) set_aside: Option<String>,
     pub(crate) tally: Tally,
@@ -91,7 +90,13 @@ impl Simulation {
         let (rack, stack) = setup.format().map_err(|error| format!("formatting failed: {error}"))?;
         let mut tree = Tree::new();
         tree.node_mut(Tree::TOP).inode = Some(Inode::ROOT.0);
-        Ok(Self {
+        let cover = Cover::of_new_pool(setup.redundancy);
+        Ok(Self::of(setup, rack, stack, tree, cover))
+    }
+
+    /// A simulation of `stack`, in which `tree` is durable.
+    pub(crate) fn of(setup: Setup, rack: Rack, stack: Stack, tree: Tree, cover: Cover) -> Self {
+        Self {
             rack,
             stack,
             history: History::new(tree),
@@ -102,12 +107,11 @@ impl Simulation {
             dead: Vec::new(),
             reused: BTreeMap::new(),
             faulty: false,
-            impaired: false,
-            converted: false,
+            cover,
             set_aside: None,
             tally: Tally::default(),
             setup,
-        })
+        }
     }
 
     /// The pool as it is mounted now. The model does not learn of changes made through this.
@@ -123,6 +127,15 @@ impl Simulation {
     /// What has been covered so far.
     pub fn tally(&self) -> Tally {
         Tally { moves: self.tally.moves + self.stack.pool().status().moves.done, ..self.tally }
+    }
+
+    /// How full each device is, in words. Those that hold the metadata have a star.
+    pub fn fullness(&self) -> String {
+        let describe = |device: DeviceStatus| {
+            let [used, capacity] = [device.used_bytes, device.capacity_bytes].map(format_size);
+            format!("{}{} {used} of {capacity}", device.name, if device.holds_metadata { "*" } else { "" })
+        };
+        self.stack.pool().status().devices.into_iter().map(describe).collect::<Vec<_>>().join(", ")
     }
 
     /// Why a policy has been set aside, if any has, in this mount or an earlier one.
@@ -143,12 +156,18 @@ impl Simulation {
         let command = command.into();
         self.setup.options.clock.sleep(COMMAND_TIME);
         let mut attempt = || {
+            self.cover.exposed |= self.lacks_room_for_second_copy(&self.stack.pool().status());
+            self.cover.note_command(&command, self.history.current());
             let outcome = self.obey(&command)?;
+            if !self.faulty {
+                check_writable(&self.stack)?;
+            }
+            self.note_outcome(&command, &outcome);
             self.examine_cuts()?;
             let promises =
                 matches!(command, Command::Wait(_) | Command::Client(Operation::Fsync(_) | Operation::Sync));
             if promises && outcome == Outcome::Done && self.cuts != Cuts::None {
-                self.examine_flushed()?;
+                self.examine_flushed(true)?;
             }
             self.tally.commands += u64::from(outcome != Outcome::Skipped);
             Ok(outcome)
@@ -171,13 +190,13 @@ impl Simulation {
         }
         self.run([Command::Compare, Command::Remount, Command::Compare])?;
         self.rack.record(Cuts::None);
-        crate::audit::audit(&self.stack, self.history.current())?;
+        audit(&self.stack, self.history.current())?;
         self.rack.record(self.cuts);
         Ok(self.tally())
     }
 
     pub(crate) fn compare(&self) -> Result<(), String> {
-        History::new(self.history.current().clone()).explain(&observe(self.stack.naming())?).map(drop)
+        self.read_exactly(&self.stack, self.history.current(), Losses::default())
     }
 
     pub(crate) fn serve(&mut self, operation: &Operation) -> Result<Outcome, String> {
@@ -210,6 +229,7 @@ impl Simulation {
         after.apply(operation);
         self.judge_reply(operation, reply, &mut after)?;
         let numbered = self.note_inodes(&mut after);
+        self.cover.note_operation(operation, before, &after);
         let needed = before.contents_needed_by(operation);
         if !matches!(operation, Operation::Read { .. } | Operation::Fsync(_) | Operation::Sync) {
             self.history.push(after, self.setup.options.clock.now());
@@ -227,39 +247,6 @@ impl Simulation {
             _ => {}
         }
         Ok(Outcome::Done)
-    }
-
-    fn judge_refusal(
-        &mut self,
-        operation: &Operation,
-        error: &NamingError,
-        objections: &[Errno],
-    ) -> Result<Outcome, String> {
-        let errno = Errno::from_raw_os_error(error.errno());
-        if objections.contains(&errno) {
-            return Ok(Outcome::Refused(error.to_string()));
-        }
-        let needs_no_room = matches!(
-            operation,
-            Operation::Unlink(_)
-                | Operation::RemoveDirectory(_)
-                | Operation::DeleteVolume(_)
-                | Operation::Read { .. }
-                | Operation::Fsync(_)
-                | Operation::Sync
-        );
-        if needs_no_room || ![Errno::NOSPC, Errno::DQUOT].contains(&errno) {
-            return Err(format!("it failed with \"{error}\" where {objections:?} was expected"));
-        }
-        let (existing, named) = operation.paths();
-        let place = named.map(|path| split(path).0).or(existing.last().copied()).unwrap_or_default();
-        let inode = Inode(self.history.current().at(place).inode.unwrap_or_default());
-        let available = self.stack.naming().statfs(inode).map_err(|error| error.to_string())?.available_bytes;
-        if available > 4 * operation.bytes() + SPACE_DOUBT_BYTES {
-            return Err(format!("it failed with \"{error}\" though {available} bytes are available"));
-        }
-        self.tally.out_of_space += 1;
-        Ok(Outcome::Refused(error.to_string()))
     }
 
     /// Checks what an operation returned.
@@ -293,12 +280,18 @@ impl Simulation {
         Ok(())
     }
 
+    /// Asks for the inode numbers of what is new in `tree`.
     fn note_inodes(&self, tree: &mut Tree) -> Result<(), NamingError> {
-        if tree.nodes.values().any(|node| node.inode.is_none()) {
-            for (path, id) in tree.paths() {
-                if tree.nodes[&id].inode.is_none() {
-                    tree.node_mut(id).inode = Some(self.stack.naming().resolve(&path)?.0);
+        let is_numbered = tree.nodes.values().all(|node| node.inode.is_some());
+        let mut directories = if is_numbered { Vec::new() } else { vec![Tree::TOP] };
+        while let Some(directory) = directories.pop() {
+            let parent = tree.nodes[&directory].clone();
+            for (name, id) in parent.entries().into_iter().flatten() {
+                if tree.nodes[id].inode.is_none() {
+                    let found = self.stack.naming().lookup(parent.real(), name.as_bytes())?;
+                    tree.node_mut(*id).inode = Some(found.inode.0);
                 }
+                directories.extend(tree.nodes[id].entries().map(|_| *id));
             }
         }
         Ok(())

@@ -64,7 +64,18 @@ impl Tree {
             }
             Operation::Read { .. } | Operation::Fsync(_) | Operation::Sync => {}
         }
-        self.collect_garbage();
+        if matches!(
+            operation,
+            Operation::Unlink(_)
+                | Operation::RemoveDirectory(_)
+                | Operation::Rename { .. }
+                | Operation::Release
+                | Operation::DeleteVolume(_)
+                | Operation::Snapshot { .. }
+                | Operation::CloneVolume { .. }
+        ) {
+            self.collect_garbage();
+        }
     }
 
     /// The files whose contents must be durable before the names that `operation` gives them.

@@ -4,9 +4,20 @@
 //! each file are each as they were at some moment, no earlier than the last promise about them.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Node, NodeId, Tree};
+use super::{Batch, Body, Node, NodeId, Tree};
+
+/// What may have gone with a lost device, beyond what a crash takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Setback {
+    None,
+    /// The intent log, and so what only an fsync has promised.
+    Log,
+    /// All that the slowest tier's copy of the metadata was behind by.
+    Lag,
+}
 
 struct State {
     number: u64,
@@ -15,8 +26,10 @@ struct State {
 }
 
 pub(crate) struct History {
-    /// From the newest state that is durable as a whole.
+    /// From the newest state that every copy of the metadata is known to have reached.
     states: VecDeque<State>,
+    /// The newest state that is durable as a whole.
+    durable: u64,
     /// The oldest state whose names may come back.
     names_floor: u64,
     /// The oldest state in which each file may come back.
@@ -32,6 +45,7 @@ impl History {
     pub(crate) fn new(tree: Tree) -> Self {
         Self {
             states: VecDeque::from([State { number: 0, time: Duration::ZERO, tree }]),
+            durable: 0,
             names_floor: 0,
             floors: BTreeMap::new(),
             renamed_in: BTreeMap::new(),
@@ -51,12 +65,15 @@ impl History {
         let number = self.newest().number + 1;
         let mut renamed = Vec::new();
         for (id, node) in &tree.nodes {
-            let before = self.current().nodes.get(id).and_then(Node::entries);
-            let Some((before, after)) = before.zip(node.entries()) else {
-                renamed.extend(Some(*id).filter(|id| !self.current().nodes.contains_key(id)));
+            let Some(old) = self.current().nodes.get(id) else {
+                renamed.push(*id);
                 continue;
             };
-            for (name, child) in before.iter().chain(after) {
+            let (Body::Directory(before), Body::Directory(after)) = (&old.body, &node.body) else { continue };
+            if Arc::ptr_eq(before, after) {
+                continue;
+            }
+            for (name, child) in before.iter().chain(after.iter()) {
                 if before.get(name) != after.get(name) {
                     renamed.extend([*id, *child]);
                 }
@@ -64,6 +81,32 @@ impl History {
         }
         self.renamed_in.extend(renamed.into_iter().map(|id| (id, number)));
         self.states.push_back(State { number, time, tree });
+    }
+
+    /// A crash has left `tree`, and clients have seen it.
+    pub(crate) fn restart(&mut self, tree: Tree, time: Duration) {
+        self.push(tree, time);
+        self.promise_all();
+    }
+
+    /// Every copy of the metadata has all that is durable.
+    pub(crate) fn forget_older_states(&mut self) {
+        self.states.retain(|state| state.number >= self.durable);
+    }
+
+    /// The empty directory `id` starts to hold `batch`. The newest state must be durable.
+    pub(crate) fn begin_batch(&mut self, id: NodeId, batch: Batch) {
+        *self.batch_slot(id) = Some(batch);
+    }
+
+    /// A batch keeps its own bounds, so it changes within the newest state, which must be durable.
+    pub(crate) fn batch_mut(&mut self, id: NodeId) -> &mut Batch {
+        self.batch_slot(id).as_mut().expect("bulk commands are carried out only on batches")
+    }
+
+    fn batch_slot(&mut self, id: NodeId) -> &mut Option<Batch> {
+        let newest = self.states.len() - 1;
+        &mut self.states[newest].tree.node_mut(id).batch
     }
 
     /// The newest names must not survive without the present contents of `file`.
@@ -79,10 +122,9 @@ impl History {
 
     /// Everything done up to `time` is durable.
     pub(crate) fn promise_until(&mut self, time: Duration) {
-        while self.states.get(1).is_some_and(|state| state.time <= time) {
-            self.states.pop_front();
-        }
-        let oldest = self.states[0].number;
+        let old = self.states.iter().rev().find(|state| state.time <= time);
+        self.durable = self.durable.max(old.map_or(0, |state| state.number));
+        let oldest = self.durable;
         self.orderings.retain(|(number, _)| *number > oldest);
         self.floors.retain(|_, number| *number > oldest);
         self.renamed_in.retain(|_, number| *number > oldest);
@@ -94,9 +136,15 @@ impl History {
 
     /// Explains what was `found` after a crash as a state that is allowed, and returns that state.
     pub(crate) fn explain(&self, found: &Tree) -> Result<Tree, String> {
+        self.explain_after(Setback::None, found)
+    }
+
+    /// The same where a device was lost too.
+    pub(crate) fn explain_after(&self, setback: Setback, found: &Tree) -> Result<Tree, String> {
         let (mut wrong_names, mut wrong_file) = (Vec::new(), None);
-        for state in self.states.iter().rev().filter(|state| state.number >= self.names_floor) {
-            match state.tree.pair_with(found).map(|pairs| self.adopt(state, &pairs, found)) {
+        let floor = self.floor(setback, self.names_floor);
+        for state in self.states.iter().rev().take_while(|state| state.number >= floor) {
+            match state.tree.pair_with(found).map(|pairs| self.adopt(state, &pairs, found, setback)) {
                 Ok(Ok(tree)) => return Ok(tree),
                 Ok(Err(complaint)) => wrong_file = Some(complaint),
                 Err(complaint) => wrong_names.push(complaint),
@@ -111,17 +159,27 @@ impl History {
         }))
     }
 
+    /// The oldest state that may come back, of something that was `promised` by an fsync.
+    fn floor(&self, setback: Setback, promised: u64) -> u64 {
+        match setback {
+            Setback::None => self.durable.max(promised),
+            Setback::Log => self.durable,
+            Setback::Lag => 0,
+        }
+    }
+
     /// `state`, with each file as it was found, provided that the file may be so.
     fn adopt(
         &self,
         state: &State,
         pairs: &BTreeMap<NodeId, (String, NodeId)>,
         found: &Tree,
+        setback: Setback,
     ) -> Result<Tree, String> {
         let mut tree = state.tree.clone();
         for (id, (path, other)) in pairs {
             let found = &found.nodes[other];
-            let floor = self.floors.get(id).copied().unwrap_or(0);
+            let floor = self.floor(setback, self.floors.get(id).copied().unwrap_or(0));
             if !self.versions(*id, floor).any(|node| node.mode == found.mode) {
                 return Err(format!("/{path} has mode {:o}, which is wrong or too old", found.mode));
             }
@@ -131,7 +189,8 @@ impl History {
             }
             let node = tree.node_mut(*id);
             (node.inode, node.mode, node.xattrs) = (found.inode, found.mode, found.xattrs.clone());
-            if found.contents().is_some() {
+            node.lost |= found.lost;
+            if found.contents().is_some() && !node.lost {
                 let ordered =
                     self.orderings.iter().filter(|(number, file)| *number <= state.number && file == id);
                 let floor = ordered.map(|(number, _)| *number).fold(floor, u64::max);
@@ -140,6 +199,7 @@ impl History {
             }
         }
         tree.held = None;
+        tree.loosen_batches(setback);
         tree.collect_garbage();
         Ok(tree)
     }

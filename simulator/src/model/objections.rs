@@ -24,6 +24,7 @@ impl Tree {
         let (existing, named) = operation.paths();
         let all_files = || existing.iter().all(|path| self.at(path).contents().is_some());
         existing.iter().copied().chain(named.map(|path| split(path).0)).all(|path| self.find(path).is_some())
+            && !self.disturbs_batch(operation)
             && match operation {
                 Operation::Write { .. }
                 | Operation::Read { .. }
@@ -36,6 +37,17 @@ impl Tree {
                 Operation::Link { from, .. } if from == Operation::HELD => self.held_is_new,
                 _ => true,
             }
+    }
+
+    /// Only bulk commands change a batch, whose directory keeps its name until it is empty.
+    fn disturbs_batch(&self, operation: &Operation) -> bool {
+        let batch = |path: &str| self.find(path).and_then(|id| self.nodes[&id].batch);
+        let (existing, named) = operation.paths();
+        let touched = existing.into_iter().chain(named).chain(named.map(|path| split(path).0));
+        match operation {
+            Operation::RemoveDirectory(path) if batch(path).is_some_and(|batch| batch.most == 0) => false,
+            _ => touched.filter_map(batch).next().is_some(),
+        }
     }
 
     /// Every reason to refuse `operation`. POSIX lets any of them be the one reported.

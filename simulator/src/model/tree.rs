@@ -1,9 +1,11 @@
 //! One state of the reference file system. Cloning it copies no file data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::Contents;
+use loris_naming::Inode;
+
+use super::{Batch, Contents, Setback};
 use crate::Operation;
 
 /// A file in the model. Unlike an inode number, it is never reused.
@@ -42,6 +44,10 @@ pub(crate) struct Node {
     pub(crate) frozen: bool,
     /// For the top of a volume: the mode of the empty directory that it covers.
     pub(crate) covered_mode: u16,
+    /// For a directory that is otherwise empty: the files in it.
+    pub(crate) batch: Option<Batch>,
+    /// For a file that was read back: whether the pool reports some of its data lost.
+    pub(crate) lost: bool,
 }
 
 impl Node {
@@ -51,7 +57,22 @@ impl Node {
             Body::Symlink(_) => 0o777,
             Body::File(_) | Body::Fifo => 0o644,
         };
-        Self { body, mode, xattrs: Arc::default(), inode: None, volume, frozen: false, covered_mode: mode }
+        Self {
+            body,
+            mode,
+            xattrs: Arc::default(),
+            inode: None,
+            volume,
+            frozen: false,
+            covered_mode: mode,
+            batch: None,
+            lost: false,
+        }
+    }
+
+    /// The inode that it has in the real stack.
+    pub(crate) fn real(&self) -> Inode {
+        Inode(self.inode.unwrap_or_default())
     }
 
     pub(crate) fn contents(&self) -> Option<&Arc<Contents>> {
@@ -137,10 +158,50 @@ impl Tree {
         paths
     }
 
+    /// One path of `id`, for a complaint.
+    pub(crate) fn path_of(&self, id: NodeId) -> String {
+        self.paths().into_iter().find(|(_, other)| *other == id).map(|(path, _)| path).unwrap_or_default()
+    }
+
+    /// `tops`, and all that is below them.
+    pub(crate) fn reachable(&self, tops: impl IntoIterator<Item = NodeId>) -> BTreeSet<NodeId> {
+        let (mut reached, mut waiting) = (BTreeSet::new(), Vec::from_iter(tops));
+        while let Some(id) = waiting.pop() {
+            reached.insert(id);
+            waiting.extend(self.nodes[&id].entries().into_iter().flat_map(BTreeMap::values));
+        }
+        reached
+    }
+
     /// Forgets what has no name and is not held.
     pub(crate) fn collect_garbage(&mut self) {
-        let live: Vec<_> = self.paths().into_iter().map(|(_, id)| id).chain(self.held).collect();
+        let live = self.reachable([Self::TOP].into_iter().chain(self.held));
         self.nodes.retain(|id, _| live.contains(id));
+    }
+
+    pub(crate) fn volumes(&self) -> usize {
+        self.nodes.iter().filter(|(id, node)| node.volume == **id).count()
+    }
+
+    pub(crate) fn batches(&self) -> impl Iterator<Item = (NodeId, Batch)> {
+        self.nodes.iter().filter_map(|(id, node)| Some((*id, node.batch?)))
+    }
+
+    /// Lets each batch have any count that `setback` may leave.
+    pub(crate) fn loosen_batches(&mut self, setback: Setback) {
+        for batch in self.nodes.values_mut().filter_map(|node| node.batch.as_mut()) {
+            match setback {
+                Setback::None => {}
+                Setback::Log => batch.least = batch.least.min(batch.synced),
+                Setback::Lag => (batch.least, batch.most, batch.synced) = (0, u32::MAX, 0),
+            }
+        }
+    }
+
+    /// What it costs to read the batches of the nodes that `count`.
+    pub(crate) fn weight(&self, counts: impl Fn(&Node) -> bool) -> u64 {
+        let batches = self.nodes.values().filter(|node| counts(node)).filter_map(|node| node.batch);
+        batches.map(|batch| batch.weight()).sum()
     }
 
     pub(crate) fn data_bytes(&self) -> u64 {

@@ -9,7 +9,7 @@ use super::{Generator, Mix};
 use crate::model::Body;
 use crate::{Command, Fault, Setup, Simulation};
 
-const MEMBERS_MAX: usize = 7;
+pub(super) const MEMBERS_MAX: usize = 7;
 
 impl Generator {
     pub(super) fn interruption(&mut self) -> Option<Command> {
@@ -48,7 +48,7 @@ impl Generator {
         }
     }
 
-    fn setting(&mut self, simulation: &Simulation, path: String) -> Option<Command> {
+    pub(super) fn setting(&mut self, simulation: &Simulation, path: String) -> Option<Command> {
         let names: Vec<_> =
             simulation.setup.options.registry.policies().map(|policy| policy.name.to_string()).collect();
         let policy = self.pick(&names);
@@ -69,7 +69,7 @@ impl Generator {
         })
     }
 
-    fn redundancy(&mut self) -> Option<Redundancy> {
+    pub(super) fn redundancy(&mut self) -> Option<Redundancy> {
         let stripe_bytes = self.pick(&[4 << 10, 16 << 10, 256 << 10]);
         self.pick(&[
             None,
@@ -83,10 +83,13 @@ impl Generator {
     }
 
     fn size(&mut self) -> u64 {
-        Setup::SMALL_BYTES * self.random.random_range(1..=3)
+        match self.profile.mix {
+            Mix::Everything => Setup::SMALL_BYTES * self.pick(&[1, 1, 2, 3, 8, 32]),
+            _ => Setup::SMALL_BYTES * self.random.random_range(1..=3),
+        }
     }
 
-    fn device_change(&mut self, simulation: &Simulation, tier: String) -> Option<Command> {
+    pub(super) fn device_change(&mut self, simulation: &Simulation, tier: String) -> Option<Command> {
         let members = simulation.stack.pool().status().devices;
         let member = self.pick(&members);
         match self.random.random_range(0..3) {
@@ -113,7 +116,7 @@ impl Generator {
     }
 
     /// One device is out at a time, and the pool is whole again before the next.
-    fn failure(&mut self, simulation: &Simulation) -> Option<Command> {
+    pub(super) fn failure(&mut self, simulation: &Simulation) -> Option<Command> {
         let members = simulation.stack.pool().status().devices;
         let mut out = simulation.unplugged.iter().chain(&simulation.dead);
         if let Some(old) = out.find(|name| members.iter().any(|member| member.name == **name)).cloned() {

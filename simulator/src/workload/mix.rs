@@ -7,6 +7,7 @@ use std::time::Duration;
 use loris_logical::Redundancy;
 use rand::Rng;
 
+use super::strains::Strains;
 use crate::Setup;
 
 /// What a seeded run dwells on. All but [`Mix::Short`] have file operations, moves, pins, waits,
@@ -32,6 +33,8 @@ pub enum Mix {
     Failures,
     /// Reads, writes and flushes that fail, in a pool that may not tolerate it.
     Faults,
+    /// Any devices, any redundancy and any load at once, as the seed decides, in new and old pools.
+    Everything,
 }
 
 /// What a mix asks of the generator.
@@ -42,10 +45,11 @@ pub(crate) struct Profile {
     pub(crate) write_bytes_max: u64,
     /// Past this, files are deleted rather than written.
     pub(crate) data_bytes_max: u64,
+    pub(crate) strains: Strains,
 }
 
 impl Mix {
-    /// Every mix whose commands are drawn at random.
+    /// The mixes whose commands are drawn at random, and dwell on one thing.
     pub const RANDOM: [Self; 8] = [
         Self::Files,
         Self::Pressure,
@@ -57,23 +61,31 @@ impl Mix {
         Self::Faults,
     ];
 
-    pub(crate) fn profile(self) -> Profile {
+    /// Every mix whose commands are drawn at random.
+    pub fn seeded() -> impl Iterator<Item = Self> {
+        Self::RANDOM.into_iter().chain([Self::Everything])
+    }
+
+    fn profile(self) -> Profile {
         let (write_bytes_max, data_bytes_max) = match self {
             Self::Pressure => (1 << 20, 3 * Setup::SMALL_BYTES / 2),
             Self::Full => (1 << 20, u64::MAX),
+            Self::Everything => (64 << 10, 256 << 10),
             _ => (256 << 10, 1 << 20),
         };
-        Profile { mix: self, write_bytes_max, data_bytes_max }
+        Profile { mix: self, write_bytes_max, data_bytes_max, strains: Strains::default() }
     }
 
     /// Gives `setup` the devices for this mix, and options that vary from seed to seed.
-    pub(crate) fn furnish(self, setup: &mut Setup, random: &mut impl Rng) {
+    pub(crate) fn furnish(self, setup: &mut Setup, random: &mut impl Rng) -> Profile {
+        let mut profile = self.profile();
         let small = Setup::SMALL_BYTES;
         let parity = Redundancy::Parity { parity: 1, stripe_bytes: 16 << 10 };
         let mirror = Redundancy::Mirror { copies: 2 };
         let hdds = [("hdd", 2 * small), ("hdd", 3 * small), ("hdd", 2 * small), ("hdd", small)];
         match self {
-            Self::Short => return,
+            Self::Short => return profile,
+            Self::Everything => profile.strains = Strains::draw(setup, random),
             Self::Files | Self::Pressure | Self::Volumes => {}
             Self::Full if random.random() => setup.devices = vec![("ssd", small), ("hdd", small)],
             Self::Full => {
@@ -97,6 +109,7 @@ impl Mix {
             (options.index_cache_bytes, options.node_cache_bytes) = (32 << 10, 64 << 10);
             (options.changed_bytes_max, options.stash_bytes) = (512 << 10, 256 << 10);
         }
+        profile
     }
 }
 
@@ -112,6 +125,7 @@ impl fmt::Display for Mix {
             Self::Devices => "devices",
             Self::Failures => "failures",
             Self::Faults => "faults",
+            Self::Everything => "everything",
         })
     }
 }
@@ -120,7 +134,7 @@ impl FromStr for Mix {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
-        let mixes = || [Self::Short].into_iter().chain(Self::RANDOM);
+        let mixes = || [Self::Short].into_iter().chain(Self::seeded());
         mixes().find(|mix| mix.to_string() == name).ok_or_else(|| {
             format!("the mixes are {}", mixes().map(|mix| mix.to_string()).collect::<Vec<_>>().join(", "))
         })

@@ -5,6 +5,7 @@ use loris_naming::{Allocation, RenameMode};
 use rand::Rng;
 use rand::seq::IteratorRandom;
 
+use super::everything::copies_max;
 use super::{Generator, Mix};
 use crate::Operation;
 use crate::model::{Body, Node, NodeId, Tree};
@@ -33,6 +34,9 @@ impl Generator {
     }
 
     pub(super) fn path(&mut self, tree: &Tree, wanted: impl Fn(NodeId, &Node) -> bool) -> Option<String> {
+        // Among dozens of snapshots, hardly a call would meet a file that can change.
+        let writable = self.profile.mix == Mix::Everything && self.random.random_ratio(7, 8);
+        let wanted = |id: NodeId, node: &Node| wanted(id, node) && !(writable && node.frozen);
         let paths = tree.paths().into_iter().filter(|(_, id)| wanted(*id, &tree.nodes[id]));
         paths.map(|(path, _)| path).choose(&mut self.random)
     }
@@ -166,10 +170,13 @@ impl Generator {
 
     fn volume(&mut self, tree: &Tree) -> Option<Operation> {
         let (from, to) = (self.path(tree, |id, node| node.volume == id)?, self.place(tree)?);
-        let volumes = tree.nodes.iter().filter(|(id, node)| node.volume == **id).count();
+        let volumes = tree.volumes();
         Some(match self.random.random_range(0..5) {
-            _ if volumes >= VOLUMES_MAX => Operation::DeleteVolume(Some(from).filter(|top| !top.is_empty())?),
+            _ if volumes >= VOLUMES_MAX.max(self.profile.strains.volumes_max) => {
+                Operation::DeleteVolume(Some(from).filter(|top| !top.is_empty())?)
+            }
             0 => Operation::CreateVolume(to),
+            1..4 if copies_max(tree, &from) == 0 => return None,
             1 | 2 => Operation::Snapshot { from, to },
             3 => Operation::CloneVolume { from, to },
             _ => Operation::DeleteVolume(Some(from).filter(|top| !top.is_empty())?),

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a test's helpers may fail as a test does")]
 
+mod available;
 mod corruption;
 mod degraded;
 mod durability;
@@ -18,4 +19,6 @@ mod scene;
 mod seeded_runs;
 mod steering;
 mod threads;
+mod upgrade;
 mod volumes;
+mod wedges;

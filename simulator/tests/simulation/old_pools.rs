@@ -1,12 +1,10 @@
 //! Pools that earlier versions wrote still open, with everything in them.
 
 use std::fs;
-use std::io::Read;
 use std::path::Path;
 
-use flate2::read::GzDecoder;
 use loris_naming::{Caller, Inode};
-use loris_simulator::{Image, Operation, Rack};
+use loris_simulator::{Fixture, Operation};
 use loris_stack::Stack;
 
 use crate::scene::*;
@@ -22,17 +20,6 @@ const PLAIN: [Sample; 4] = [
     Sample { path: "volume/data", bytes: 9000, tag: 8 },
     Sample { path: "logged", bytes: 5000, tag: 9 },
 ];
-
-fn load(directory: &Path) -> Rack {
-    let rack = Rack::new(0);
-    for name in DEVICES {
-        let (image, mut bytes) =
-            (fs::File::open(directory.join(format!("{name}.img.gz"))).unwrap(), Vec::new());
-        GzDecoder::new(image).read_to_end(&mut bytes).unwrap();
-        rack.insert(name, Image::from_bytes(&bytes));
-    }
-    rack
-}
 
 fn assert_contents(stack: &Stack) {
     let naming = stack.naming();
@@ -59,9 +46,12 @@ fn assert_contents(stack: &Stack) {
 }
 
 #[test]
-fn every_fixture_is_sound_opens_takes_changes_and_is_still_redundant() {
+fn the_fixture_of_each_format_is_sound_opens_takes_changes_and_is_still_redundant() {
     let fixtures = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")).unwrap();
-    let racks: Vec<_> = fixtures.map(|fixture| load(&fixture.unwrap().path())).collect();
+    let names = fixtures.map(|fixture| fixture.unwrap().file_name().into_string().unwrap());
+    // Those that the `fixture` example wrote are named by their format alone.
+    let formats = names.filter(|name| name.parse::<u32>().is_ok());
+    let racks: Vec<_> = formats.map(|name| Fixture(name.leak()).rack(0).unwrap()).collect();
     assert!(!racks.is_empty());
     for rack in racks {
         assert_eq!(problems(&rack), [""; 0]);

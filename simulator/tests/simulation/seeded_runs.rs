@@ -87,6 +87,22 @@ fn failing_reads_writes_and_flushes_lose_nothing_that_was_promised() {
 }
 
 #[test]
+fn every_strain_at_once_keeps_every_invariant() {
+    let (registry, policies) = (registry(), [DEFAULT_POLICY, "cold-dst", DEFAULT_POLICY, "cache-writeback"]);
+    let (mut total, mut failures) = (Tally::default(), Vec::new());
+    for (seed, policy) in (0..16).zip(policies.into_iter().cycle()) {
+        let mut plan = Plan::new(policy, Mix::Everything, seed);
+        plan.cut_one_in *= 4;
+        match plan.run(&registry) {
+            Ok(tally) => total += tally,
+            Err(failure) => failures.push(failure.to_string()),
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+    assert!(total.cuts >= 1000 && total.out_of_space > 0, "{total:?}");
+}
+
+#[test]
 fn an_abandoned_readmission_is_not_taken_for_a_life_apart() {
     assert!(run([Plan::new("ssd-only", Mix::Faults, 159)]).cuts > 0);
 }

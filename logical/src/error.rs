@@ -2,7 +2,7 @@
 
 use loris_interface::{Error, format_size};
 
-use crate::Redundancy;
+use crate::settings::Redundancy;
 use crate::plugin::SpecError;
 
 /// A refused or failed administrative call.

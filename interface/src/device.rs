@@ -46,12 +46,14 @@ pub struct HostSpace {
     /// What this image has secured there, beyond its own fixed margin. It is not part of
     /// [`Self::free_bytes`].
     pub secured_bytes: u64,
+    /// What is left of that margin.
+    pub margin_bytes: u64,
 }
 
 impl HostSpace {
-    /// From the fields, in their order.
+    /// From the first three fields, with no margin.
     pub fn new(host: u64, free_bytes: u64, secured_bytes: u64) -> Self {
-        Self { host, free_bytes, secured_bytes }
+        Self { host, free_bytes, secured_bytes, margin_bytes: 0 }
     }
 }
 

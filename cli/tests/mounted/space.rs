@@ -38,6 +38,34 @@ fn a_full_host_refuses_writes_and_the_pool_goes_on() {
 }
 
 #[test]
+fn a_pool_whose_host_filled_up_while_it_was_unmounted_can_still_delete() {
+    for keeps_tail in [true, false] {
+        let Some(pool) = with_host() else { return };
+        succeed(&mut pool.outside("format --ssd host/ssd.img=64M --hdd host/hdd.img=1G --policy hdd-only"));
+        pool.devices.replace("host/ssd.img".to_owned());
+        pool.mount("");
+        let kept = Batch::write(&pool, "kept", 8, MIB);
+        Batch::write(&pool, "deleted", 48, MIB);
+        pool.unmount_and_check();
+        if !keeps_tail {
+            // As in a copy, or an image of an earlier version.
+            pool.sh("truncate -s +0 ../host/*.img");
+        }
+        fill_host(&pool);
+        pool.mount("");
+        if keeps_tail {
+            pool.sh("rm -r deleted");
+            pool.await_room(4 * MIB);
+        } else {
+            refuse(&mut pool.command("rm", "-r mnt/deleted"), &["No space"]);
+        }
+        kept.verify(&pool);
+        assert!(pool.json("status .")["read_only"].is_null());
+        pool.unmount_and_check();
+    }
+}
+
+#[test]
 fn no_image_is_made_on_a_full_host() {
     let Some(pool) = with_host() else { return };
     fill_host(&pool);

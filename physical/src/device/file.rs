@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use super::check_request;
 use super::handle::Handle;
 use super::queue::Queue;
+use super::tail::is_sparse;
 use crate::OpenError;
 
 const WRITER_THREADS: usize = 4;
@@ -117,7 +118,9 @@ impl FileDevice {
             let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
             path.parent().unwrap_or(&path).to_owned()
         });
-        if let Some(folder) = folder.as_ref().filter(|_| facts.blocks() * 512 < size_bytes) {
+        if let Some(folder) = &folder
+            && is_sparse(&handle.file).map_err(failed)?
+        {
             handle.start_reserve(folder).map_err(failed)?;
         }
         let shared = Arc::new((handle, Queue::new(size_bytes)));
@@ -267,5 +270,7 @@ impl Drop for FileDevice {
         for writer in self.writers.take().unwrap_or_default() {
             _ = writer.join();
         }
+        let (handle, _) = &*self.shared;
+        handle.reserve().inspect(|reserve| reserve.close(&handle.file));
     }
 }

@@ -9,6 +9,7 @@ mod memory;
 mod overlay;
 mod queue;
 mod reserve;
+mod tail;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -2,7 +2,7 @@
 //!
 //! The room is a [`Ballast`] beside the image: a fixed margin, and what [`Reserve::secure`] asked
 //! for. Writes use the host's free space while there is any. One that finds none releases a part of
-//! the ballast and tries again.
+//! the ballast and tries again. The image's [`Tail`] goes last.
 
 use std::fs::File;
 use std::io;
@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 
 use super::ballast::{Ballast, is_full};
 use super::host::Host;
+use super::tail::Tail;
 
 /// For the write queue, the log and a few checkpoints.
 const MARGIN_BYTES_MAX: u64 = 16 << 20;
@@ -31,6 +32,8 @@ pub(super) struct Reserve {
     host: Arc<Host>,
     /// Without one, all that can be done is to look at the host's free space.
     ballast: Option<Ballast>,
+    /// It changes only under `trimmed_at`.
+    tail: Tail,
     margin_bytes: u64,
     image_bytes: u64,
     /// The size of the ballast. It changes only under `trimmed_at`.
@@ -55,6 +58,7 @@ impl Reserve {
         let reserve = Self {
             host,
             ballast: ballast.ok(),
+            tail: Tail::new(facts.len()),
             margin_bytes: MARGIN_BYTES_MAX.min(facts.len() / 4 / BLOCK_BYTES * BLOCK_BYTES),
             image_bytes: facts.len(),
             held_bytes: AtomicU64::new(0),
@@ -64,16 +68,44 @@ impl Reserve {
             trimmed_at: Mutex::new(Instant::now()),
         };
         reserve.refresh(image);
+        if reserve.held_bytes.load(SeqCst) + reserve.host.free_bytes(image) < reserve.tail.wanted_bytes() {
+            reserve.tail.spend(image);
+            reserve.refresh(image);
+        }
         Ok(reserve)
     }
 
+    /// Leaves the image a tail for the next time, out of what the ballast gives back.
+    pub(super) fn close(&self, image: &File) {
+        let _resizing = self.trimmed_at.lock();
+        if self.tail.is_spent() {
+            self.ballast.iter().for_each(|ballast| _ = ballast.shrink(0));
+            self.tail.take(image, self.host.measure(image));
+        }
+    }
+
+    /// Takes the tail, if the host has room for all of it.
+    fn keep_tail(&self, image: &File) {
+        let wanted_bytes = self.tail.wanted_bytes();
+        if wanted_bytes > 0 && self.host.free_bytes(image) >= wanted_bytes + SLACK_BYTES {
+            let (_turn, _resizing) = (self.host.turn.read(), self.trimmed_at.lock());
+            self.tail.take(image, self.host.measure(image));
+            self.host.measure(image);
+        }
+    }
+
     pub(super) fn space(&self, image: &File) -> HostSpace {
-        let secured_bytes = self.held_bytes.load(SeqCst).saturating_sub(self.margin_bytes);
-        HostSpace::new(self.host.number, self.host.free_bytes(image), secured_bytes)
+        let held_bytes = self.held_bytes.load(SeqCst);
+        let secured_bytes = held_bytes.saturating_sub(self.margin_bytes);
+        let mut space = HostSpace::new(self.host.number, self.host.free_bytes(image), secured_bytes);
+        // The tail is left out, so that it covers queued writes and what background work frees.
+        space.margin_bytes = held_bytes - secured_bytes;
+        space
     }
 
     /// After a failure, the level is as it was.
     pub(super) fn secure(&self, image: &File, bytes: u64) -> io::Result<()> {
+        self.keep_tail(image);
         let bytes = bytes.min(self.image_bytes);
         let (needed_bytes, until) = (self.with_margin(bytes), self.written_bytes.load(SeqCst) + bytes);
         // The promise comes first, so that a trim beside this call either sees it or is seen.
@@ -93,7 +125,7 @@ impl Reserve {
     }
 
     /// Runs `call`, which takes about `bytes` of the host and can be repeated, until it finds room
-    /// or the ballast is spent.
+    /// or all that was held is spent.
     pub(super) fn with_room(
         &self,
         image: &File,
@@ -109,7 +141,7 @@ impl Reserve {
         let _turn = self.host.turn.write();
         // Whoever had the turn before may have left enough, so the first try releases nothing.
         let mut outcome = call();
-        while outcome.as_ref().is_err_and(is_full) && self.release(bytes + SLACK_BYTES) {
+        while outcome.as_ref().is_err_and(is_full) && self.release(image, bytes + SLACK_BYTES) {
             outcome = call();
         }
         self.host.measure(image);
@@ -205,12 +237,15 @@ impl Reserve {
         reached.is_some_and(|bytes| bytes >= needed_bytes)
     }
 
-    /// Gives up to `bytes` of the ballast to the host. False if it had none to give.
-    fn release(&self, bytes: u64) -> bool {
+    /// Gives the host up to `bytes` of the ballast, or else the tail. False if there was nothing to give.
+    fn release(&self, image: &File, bytes: u64) -> bool {
         let _resizing = self.trimmed_at.lock();
         let held_bytes = self.held_bytes.load(SeqCst);
+        if held_bytes == 0 {
+            return self.tail.spend(image);
+        }
         let left_bytes = held_bytes.saturating_sub(bytes);
         self.held_bytes.store(left_bytes, SeqCst);
-        held_bytes > 0 && self.ballast.as_ref().is_some_and(|ballast| ballast.shrink(left_bytes).is_ok())
+        self.ballast.as_ref().is_some_and(|ballast| ballast.shrink(left_bytes).is_ok())
     }
 }

@@ -15,7 +15,9 @@ impl Physical {
 
     pub(super) fn room_in_host(&self) -> Option<HostSpace> {
         let mut room = self.disk.device.host_space()?;
-        room.secured_bytes = room.secured_bytes.saturating_sub(self.unsent_bytes());
+        let unsent_bytes = self.unsent_bytes();
+        room.margin_bytes = room.margin_bytes.saturating_sub(unsent_bytes.saturating_sub(room.secured_bytes));
+        room.secured_bytes = room.secured_bytes.saturating_sub(unsent_bytes);
         Some(room)
     }
 

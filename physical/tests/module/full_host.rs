@@ -16,13 +16,13 @@ use crate::file_device::ALONE;
 use crate::rig::{MIB, assert_sound, checkpoint, contents, file, format_on, pattern, put, reopen};
 use crate::sparse::return_all;
 
-/// A mounted file system of about 100 MiB.
+/// A mounted file system of about 120 MiB.
 struct Host(TempDir);
 
 impl Host {
     fn mount(script: &str) -> Option<Self> {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let script = format!("mkdir host && truncate -s 110M disk && {script}");
+        let script = format!("mkdir host && truncate -s 130M disk && {script}");
         let output = Command::new("sh").args(["-c", &script]).current_dir(&folder).output().unwrap();
         if !output.status.success() {
             eprintln!("skipped, since `{script}` failed: {}", String::from_utf8_lossy(&output.stderr));
@@ -62,7 +62,8 @@ impl Drop for Host {
     }
 }
 
-const TMPFS: &str = "mount -t tmpfs -o size=100M none host";
+const TAIL_BYTES: u64 = 8 * MIB;
+const TMPFS: &str = "mount -t tmpfs -o size=120M none host";
 const EXT4: &str = "mkfs.ext4 -q -m 0 -b 4096 disk && mount -o loop disk host";
 /// Refuses direct I/O.
 const BUFFERED: &str = "mkfs.ext4 -q -m 0 -b 4096 disk && mount -o loop,data=journal disk host";
@@ -118,8 +119,8 @@ fn deleting_works_in_a_full_host_and_makes_room_there() {
         host.fill();
         assert!(matches!(module.secure(0), Err(Error::NoSpace)));
         return_all(&*module);
-        assert!(module.host_space().unwrap().free_bytes > 25 * MIB);
-        module.secure(25 * MIB).unwrap();
+        assert!(module.host_space().unwrap().free_bytes > 20 * MIB);
+        module.secure(12 * MIB).unwrap();
         assert_sound(&*module);
     });
 }
@@ -143,7 +144,7 @@ fn a_writer_that_secures_first_is_refused_only_when_the_host_is_nearly_full() {
         host.fill();
         let module = host.open("image");
         return_all(&*module);
-        assert!(host.backed_bytes("image") < 4 * MIB);
+        assert!(host.backed_bytes("image") < TAIL_BYTES + 4 * MIB);
         module.secure(40 * MIB).unwrap();
         assert_sound(&*module);
     });
@@ -158,7 +159,7 @@ fn secured_room_goes_back_when_it_is_no_longer_asked_for() {
         module.secure(30 * MIB).unwrap();
         assert!(module.secure(u64::MAX).is_err() && secured_bytes() >= 30 * MIB);
         return_all(&*module);
-        assert!(secured_bytes() == 0 && module.host_space().unwrap().free_bytes > 80 * MIB);
+        assert!(secured_bytes() == 0 && module.host_space().unwrap().free_bytes > 100 * MIB - TAIL_BYTES);
 
         module.secure(30 * MIB).and_then(|()| module.secure(MIB)).unwrap();
         let start = Instant::now();

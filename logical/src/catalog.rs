@@ -182,6 +182,12 @@ impl CatalogStore {
         self.current.read().tolerance()
     }
 
+    /// The highest tolerance among the other redundancies that are in use, if any is.
+    pub(crate) fn tolerance_beside(&self, redundancy: Redundancy) -> Option<u8> {
+        let catalog = self.current.read();
+        catalog.all_redundancies().filter(|&other| other != redundancy).map(Redundancy::tolerance).max()
+    }
+
     /// The default.
     pub(crate) fn redundancy(&self) -> Redundancy {
         self.current.read().redundancy

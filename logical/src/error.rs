@@ -2,8 +2,8 @@
 
 use loris_interface::{Error, format_size};
 
-use crate::settings::Redundancy;
 use crate::plugin::SpecError;
+use crate::settings::Redundancy;
 
 /// A refused or failed administrative call.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -31,6 +31,8 @@ pub(crate) struct Cover {
     pub(crate) impaired: bool,
     /// Whether the metadata has had a reason to be on one device alone since a sweep last ended.
     pub(crate) exposed: bool,
+    /// Whether a device has been told to leave, whose copy of the metadata may find no other place.
+    shrunk: bool,
 }
 
 impl Cover {
@@ -44,6 +46,7 @@ impl Cover {
             warned: false,
             impaired: false,
             exposed: false,
+            shrunk: false,
         }
     }
 
@@ -65,6 +68,7 @@ impl Cover {
 
     /// `command` is about to be carried out.
     pub(crate) fn note_command(&mut self, command: &Command, tree: &Tree) {
+        self.shrunk |= matches!(command, Command::RemoveDevice(_) | Command::ReplaceDevice { .. });
         if let Command::Set { path, setting: Setting::Redundancy(redundancy) } = command {
             self.always_redundant &= redundancy.map_or(!path.is_empty(), |level| level.tolerance() > 0);
             self.tolerance_max = self.tolerance_max.max(redundancy.map_or(0, Redundancy::tolerance));
@@ -125,9 +129,14 @@ fn could_hold_metadata(capacity_bytes: u64, tree: &Tree) -> bool {
 }
 
 impl Simulation {
-    /// Whether no two working devices could each hold all the metadata.
+    /// Whether no two working devices could each hold all the metadata; or, once a device has left,
+    /// the pool warns that no two have the room, and is right.
     pub(crate) fn lacks_room_for_second_copy(&self, status: &Status) -> bool {
         !self.could_two_hold_metadata(status, |device| device.capacity_bytes)
+            || (self.cover.shrunk
+                && status.devices.iter().filter(|device| device.holds_metadata).count() < 2
+                && !status.warnings.is_empty()
+                && self.is_crowded(status))
     }
 
     /// Whether `more_bytes` of metadata are too much for the devices that the pool needs it on: one

@@ -31,11 +31,18 @@ impl Simulation {
         let status = self.stack.pool().status();
         let exposed = self.cover.exposed || self.lacks_room_for_second_copy(&status);
         let without = [absent, &[victim.to_owned()]].concat();
+        if status.devices.iter().all(|device| without.contains(&device.name)) {
+            return Ok(());
+        }
         let (devices, options) = self.mounting(rack, &without, options, random);
         let stack = match Stack::open(devices, &options) {
             // The metadata was on that device alone, for one of the reasons that `Cover` follows.
             Err(
-                StackError::Pool(PoolError::NoMetadata { .. } | PoolError::Files(Error::Lost { .. }))
+                StackError::Pool(
+                    PoolError::NoMetadata { .. }
+                    | PoolError::NoCheckpoint
+                    | PoolError::Files(Error::Lost { .. }),
+                )
                 | StackError::Files(Error::Lost { .. })
                 | StackError::Naming(NamingError::Storage(Error::Lost { .. }))
                 | StackError::NoDevices,
@@ -83,7 +90,11 @@ impl Simulation {
         let size_bytes = rack.device(victim).map_or(0, |device| device.size_bytes());
         let new = self.setup.new_device(rack, tier_of(victim), size_bytes).device;
         let replaced = stack.device_id(victim).and_then(|old| stack.replace_device(old, new, &mut unwatched));
-        replaced.map_err(|error| format!("it cannot be replaced: {error}"))?;
+        match replaced {
+            // A pool may be too full for all its copies, if it says so.
+            Ok(_) | Err(StackError::LeftWithWarnings { .. }) => {}
+            Err(error) => return Err(format!("it cannot be replaced: {error}")),
+        }
         match stack.pool().status().devices.iter().find(|device| device.state == DeviceState::Missing) {
             Some(device) => Err(format!("{} is still missing after the replacement", device.name)),
             None => check_writable(stack),

@@ -1,6 +1,6 @@
 //! Whether a call that was refused had to be.
 
-use loris_logical::DeviceState;
+use loris_logical::{DeviceState, Redundancy};
 use loris_naming::{Inode, NamingError};
 use rustix::io::Errno;
 
@@ -64,7 +64,11 @@ impl Simulation {
             return Err(format!("it failed with \"{error}\""));
         }
         let file = self.history.current().at(place).real();
-        let available = self.available_bytes(file, redundancy_of(&self.stack, file)?.tolerance())?;
+        let (own, default) = (redundancy_of(&self.stack, file)?, redundancy_of(&self.stack, Inode::ROOT)?);
+        // A copy takes more room than parity does.
+        let is_dearer = own != default && own.tolerance() > 0 && matches!(default, Redundancy::Parity { .. });
+        let available =
+            self.available_bytes(file, own.tolerance().max(u8::from(is_dearer) * (default.tolerance() + 1)))?;
         if available > needed_bytes.saturating_add(SPACE_DOUBT_BYTES) {
             return Err(format!("it failed with \"{error}\" though {available} bytes are available"));
         }

@@ -52,6 +52,8 @@ pub enum StackError {
         .warnings.iter().map(|warning| format!("; {warning}")).collect::<String>()
     )]
     Stalled { warnings: Vec<String> },
+    #[error("the device has left the pool, but {}; see `loris status`", .warnings.join("; "))]
+    LeftWithWarnings { warnings: Vec<String> },
     #[error("cancelled: what was done so far stays")]
     Cancelled,
 }

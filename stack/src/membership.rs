@@ -100,9 +100,12 @@ impl Stack {
 
     fn wait_for_departure(&self, device: DeviceId, watch: Watch<'_>) -> Result<()> {
         self.wait_for_sweep(watch)?;
+        // The change of devices has cleared all earlier warnings.
+        let warnings = self.pool.status().warnings;
         match self.member(device) {
-            Some(_) => Err(StackError::Stalled { warnings: self.pool.status().warnings }),
-            None => Ok(()),
+            Some(_) => Err(StackError::Stalled { warnings }),
+            None if warnings.is_empty() => Ok(()),
+            None => Err(StackError::LeftWithWarnings { warnings }),
         }
     }
 

@@ -78,6 +78,7 @@ impl Edit<'_> {
             record: &self.record,
             margin,
             excluded: &self.excluded,
+            lenders: &[],
             widen: false,
         }
     }

@@ -8,6 +8,7 @@ use loris_interface::{BLOCK_BYTES, Error, Module, Result, Space, VolumeId};
 use super::capacity::{net_bytes, room_for_copies};
 use super::{Depth, GROWTH_BYTES_MIN, Ledger, Room, Rooms};
 use crate::index::ranges::{Holding, byte_count};
+use crate::layout::WIDTH_MAX;
 use crate::members::{MemberId, Members};
 use crate::plugin::Tier;
 use crate::settings::Redundancy;
@@ -47,8 +48,9 @@ impl Room {
 }
 
 impl Ledger {
+    /// With a sixteenth more, for the ranges and extents of blocks that are written one by one.
     fn preallocated_bytes(&self) -> u64 {
-        self.volumes.preallocated_blocks().saturating_mul(BLOCK_BYTES)
+        self.volumes.preallocated_blocks().saturating_mul(BLOCK_BYTES + BLOCK_BYTES / 16)
     }
 
     /// Room that has been given away and not yet taken, before redundancy.
@@ -57,9 +59,15 @@ impl Ledger {
     }
 
     /// What `bytes` of any file's data may take from those who write with `redundancy`.
-    fn as_much_as(&self, bytes: u64, redundancy: Redundancy) -> u64 {
-        let most = self.catalog.tolerance().max(redundancy.tolerance());
-        bytes.saturating_mul(u64::from(most) + 1) / (u64::from(redundancy.tolerance()) + 1)
+    fn as_much_as(&self, rooms: &Rooms, bytes: u64, redundancy: Redundancy) -> u64 {
+        let Some(theirs) = self.catalog.tolerance_beside(redundancy) else { return bytes };
+        // Theirs may be mirrored, where this one gets the widest stripe.
+        let spare = u64::from(redundancy.tolerance());
+        let width = match redundancy {
+            Redundancy::Parity { .. } => (rooms.for_data().count().min(WIDTH_MAX) as u64).max(spare + 1),
+            _ => spare + 1,
+        };
+        bytes.max(bytes.saturating_mul((u64::from(theirs) + 1) * (width - spare)) / width)
     }
 
     /// Whether `bytes` with `redundancy` fit, beside `promised_bytes` and `preallocated_bytes` of others.
@@ -77,7 +85,7 @@ impl Ledger {
             .min(used_bytes + promised / 8);
         let others = (promised + nodes).saturating_mul(disorder).saturating_add(preallocated);
         let open = rooms.for_data().map(|(member, room)| (member.tier, room.data_bytes(Margin::Open)));
-        bytes.saturating_add(self.as_much_as(others, redundancy)) <= net_bytes(open, redundancy)
+        bytes.saturating_add(self.as_much_as(rooms, others, redundancy)) <= net_bytes(open, redundancy)
     }
 
     /// Whether `bytes` with `redundancy` fit now, beside all that is outstanding.
@@ -204,7 +212,7 @@ impl Ledger {
         let left = |room: &Room| room.data_bytes(Margin::Last).saturating_sub(room.headroom_bytes() / 4);
         let net = net_bytes(rooms.for_data().map(|(member, room)| (member.tier, left(room))), redundancy);
         let nodes = self.promises_outstanding().saturating_sub(1) * PROMISE_OVERHEAD_BYTES;
-        if self.as_much_as(promised_bytes.saturating_add(nodes), redundancy) <= net {
+        if self.as_much_as(rooms, promised_bytes.saturating_add(nodes), redundancy) <= net {
             Ok(())
         } else {
             Err(Error::NoSpace)
@@ -247,7 +255,7 @@ impl Ledger {
                 net
             }
         };
-        let outstanding = self.as_much_as(self.outstanding_bytes(), redundancy);
+        let outstanding = self.as_much_as(&rooms, self.outstanding_bytes(), redundancy);
         let free = if self.metadata_is_full(&rooms) {
             0
         } else {

@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, Result};
 
-use super::{Depth, Ledger, PAGE_COST, PAGE_COST_MAX, RANGES_PER_PAGE, Room, Rooms};
+use super::capacity::net_bytes;
+use super::{Depth, Ledger, PAGE_COST, PAGE_COST_MAX, RANGES_PER_PAGE, Room, Rooms, unsharing_bytes};
 use crate::members::{Member, Members};
 use crate::volumes::Volume;
 
@@ -18,6 +19,14 @@ pub(crate) const GROWTH_BYTES_MIN: u64 = 2 * OPERATION_PAGES * PAGE_COST_MAX;
 const UNSHARED_PATH_BYTES: u64 = 32 << 10;
 /// The debt that a sparse image's own margin covers.
 const HOST_MARGIN_BYTES: u64 = 1 << 20;
+
+/// What the changes that were refused have asked of each replica.
+#[derive(Clone, Copy)]
+pub(crate) struct Want {
+    pub(crate) bytes: u64,
+    /// One of them was a removal.
+    pub(crate) is_removal: bool,
+}
 
 /// Room for a change under way. It is given back when this is dropped, by when the pages that the
 /// change did dirty are counted.
@@ -96,10 +105,15 @@ impl Ledger {
 
     /// Fails unless the replicas can bear their debts. `bytes` of those are for the change that asks.
     pub(super) fn check_replicas(&self, rooms: &Rooms, depth: Depth, bytes: u64) -> Result<()> {
+        // A write that found no room there would take the device out of service.
+        if rooms.iter().any(|(_, room)| room.host_is_spent) {
+            return Err(Error::NoSpace);
+        }
         for (member, room) in rooms.replicas() {
             let owed = room.owes.unwrap_or_default();
             // A replica that the pool can do without is dropped before it holds up anything but growth.
             if (owed.essential || depth == Depth::Growth) && !room.bears(depth, 0) {
+                self.removal_waits.fetch_or(depth == Depth::Removal, SeqCst);
                 self.wanted_bytes.fetch_max(bytes, SeqCst);
                 return Err(Error::NoSpace);
             }
@@ -182,9 +196,18 @@ impl Ledger {
         (self.volumes.census().pages_min * 3 / 2 + OPERATION_PAGES) * PAGE_COST
     }
 
-    /// What a replica should have room for, now that a change has been refused. Zero if none has.
-    pub(crate) fn take_wanted_bytes(&self) -> u64 {
-        self.wanted_bytes.swap(0, SeqCst)
+    /// What has been refused since the last call, if anything.
+    pub(crate) fn take_want(&self) -> Option<Want> {
+        let bytes = self.wanted_bytes.swap(0, SeqCst);
+        (bytes > 0).then(|| Want { bytes, is_removal: self.removal_waits.swap(false, SeqCst) })
+    }
+
+    /// Whether the pool could rely on this replica, and add `bytes` to it. One that the pool can
+    /// do without has kept no room for unsharing.
+    pub(crate) fn can_rely_on(&self, room: &Room, bytes: u64) -> bool {
+        let is_essential = room.owes.is_some_and(|owed| owed.essential);
+        let unkept_bytes = if is_essential { 0 } else { unsharing_bytes(&self.volumes.census()) };
+        room.could_grow(bytes + unkept_bytes)
     }
 
     /// Notes that room is sought. Returns whether it has been before, since metadata last could grow.
@@ -195,6 +218,19 @@ impl Ledger {
     /// Says whether room could be made for the metadata that was wanted.
     pub(crate) fn note_relief(&self, possible: bool) {
         self.metadata_is_stuck.store(!possible, SeqCst);
+    }
+
+    /// Whether the metadata cannot grow, although there is much room for data.
+    pub(crate) fn metadata_has_outgrown(&self, rooms: &Rooms) -> bool {
+        let net = |bytes: fn(&Room) -> u64| {
+            net_bytes(
+                rooms.for_data().map(|(member, room)| (member.tier, bytes(room))),
+                self.catalog.redundancy(),
+            )
+        };
+        self.metadata_is_stuck.load(SeqCst)
+            && net(Room::eventual_bytes) > net(Room::capacity_bytes) / 8
+            && rooms.replicas().any(|(_, room)| !room.could_grow(GROWTH_BYTES_MIN))
     }
 
     /// Whether nothing can be added to the pool, whatever room there is for data.

@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 pub(crate) use capacity::room_for_copies;
 pub(crate) use data::Margin;
 use loris_interface::{BLOCK_BYTES, Urgency};
-pub(crate) use metadata::{GROWTH_BYTES_MIN, Reservation};
+pub(crate) use metadata::{GROWTH_BYTES_MIN, Reservation, Want};
 pub(crate) use room::{Depth, Room, Rooms};
 use room::{Owed, PAGE_COST, PAGE_COST_MAX};
 use smallvec::SmallVec;
@@ -25,10 +25,16 @@ use crate::catalog::CatalogStore;
 use crate::checkpoint::Exclusive;
 use crate::members::{Members, Replica, Roster};
 use crate::metadata::Metadata;
-use crate::volumes::Volumes;
+use crate::volumes::{Census, Volumes};
 
 /// The ranges that one page of an index holds when it is half full.
 const RANGES_PER_PAGE: u64 = 64;
+
+/// What changing or deleting every file can take on a replica.
+fn unsharing_bytes(census: &Census) -> u64 {
+    // Deleting one huge file can change every leaf of the tree that maps the index.
+    census.shared_pages * PAGE_COST + census.writable_pages * PAGE_COST / 64
+}
 
 pub(crate) struct Ledger {
     roster: Arc<Roster>,
@@ -49,6 +55,8 @@ pub(crate) struct Ledger {
     logged_bytes: AtomicU64,
     /// The most that a change has been refused for want of room on a replica, until room is sought.
     wanted_bytes: AtomicU64,
+    /// One of those changes was a removal.
+    removal_waits: AtomicBool,
     /// Room has been sought since metadata last could grow.
     searching: AtomicBool,
     /// Room was sought for metadata, and none could be made.
@@ -77,6 +85,7 @@ impl Ledger {
             unwritten_pages: 0.into(),
             logged_bytes: 0.into(),
             wanted_bytes: 0.into(),
+            removal_waits: false.into(),
             searching: false.into(),
             metadata_is_stuck: false.into(),
             replaying: false.into(),
@@ -102,12 +111,10 @@ impl Ledger {
             + self.unwritten_pages.load(SeqCst)
             + self.reserved_pages.load(SeqCst);
         // Each promised write changes a record and a range, in pages that exist, and adds ranges.
-        let promised_blocks = self.promised_bytes.load(SeqCst) / BLOCK_BYTES;
+        let promised_bytes = self.promised_bytes.load(SeqCst);
         let promised_pages = (2 * self.promises_outstanding()).min(census.writable_pages + dirty_pages)
-            + promised_blocks / RANGES_PER_PAGE;
-        let shared_pages = census.shared_pages + more_shared_pages;
-        // Deleting one huge file can change every leaf of the tree that maps the index.
-        let unsharing_bytes = shared_pages * PAGE_COST + census.writable_pages * PAGE_COST / 64;
+            + promised_bytes / BLOCK_BYTES / RANGES_PER_PAGE;
+        let unsharing_bytes = unsharing_bytes(&census) + more_shared_pages * PAGE_COST;
         let slow_replicas = members.replicas().filter(|(member, _)| !members.is_fast(member)).count();
         let fast_is_essential = slow_replicas <= self.catalog.tolerance().into();
 
@@ -125,7 +132,10 @@ impl Ledger {
                 false => Owed { essential: false, unsharing_bytes: 0, debt_bytes: pages * PAGE_COST },
             });
             images.extend(module.host_space().map(|host| (rooms.0.len(), host)));
-            rooms.0.push((member.clone(), Room { space: module.space(), host_bytes: None, owes }));
+            rooms.0.push((
+                member.clone(),
+                Room { space: module.space(), promised_bytes, owes, ..Room::default() },
+            ));
         }
         rooms.share_hosts(images);
         rooms

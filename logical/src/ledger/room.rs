@@ -15,8 +15,12 @@ use crate::members::{Member, MemberId};
 pub(super) const PAGE_COST_MAX: u64 = 17 << 10;
 /// What a page takes when many are written together.
 pub(super) const PAGE_COST: u64 = 9 << 10;
+/// What a removal is charged, and a little more.
+const REMOVAL_BYTES: u64 = 12 * PAGE_COST_MAX;
 /// What file data leaves of a host, for metadata.
 const HOST_HEADROOM_BYTES: u64 = 1 << 20;
+/// What a checkpoint may take of a host, beyond the pages that it writes.
+const HOST_BYTES_MIN: u64 = 512 << 10;
 
 /// How deep into the last free space a change of metadata may reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +41,10 @@ pub(crate) struct Room {
     pub(super) space: ModuleSpace,
     /// Its share of the file system that holds it, if it is a sparse image.
     pub(super) host_bytes: Option<u64>,
+    /// That file system is full, and next to nothing is left of what the image held there.
+    pub(super) host_is_spent: bool,
+    /// Promised to writes, all of which may come here.
+    pub(super) promised_bytes: u64,
     /// Set if it has a replica, or is getting one.
     pub(super) owes: Option<Owed>,
 }
@@ -108,6 +116,11 @@ impl Room {
         self.space.free_bytes.saturating_sub(owed.unsharing_bytes + owed.debt_bytes)
     }
 
+    /// What a move can take that frees as much on the same device.
+    pub(crate) fn lendable_bytes(&self) -> u64 {
+        self.within_host(self.last_bytes().saturating_sub(self.promised_bytes), 0)
+    }
+
     /// What is left for changes of metadata at `depth`, before the debt. Negative if that is overdrawn.
     fn metadata_bytes(&self, depth: Depth) -> i128 {
         let ModuleSpace { free_bytes, reserve_bytes, .. } = self.space;
@@ -131,7 +144,12 @@ impl Room {
         self.shortfall_bytes(bytes) == 0
     }
 
-    /// What it lacks for that.
+    /// Whether its replica could take a removal after the next checkpoint.
+    pub(crate) fn could_remove(&self) -> bool {
+        self.metadata_bytes(Depth::Removal) + i128::from(self.space.pending_bytes) >= REMOVAL_BYTES.into()
+    }
+
+    /// What its replica lacks to grow by `bytes`.
     fn shortfall_bytes(&self, bytes: u64) -> u64 {
         let room = self.metadata_bytes(Depth::Growth) + i128::from(self.space.pending_bytes);
         (i128::from(bytes) - room).clamp(0, u64::MAX.into()) as u64
@@ -187,6 +205,13 @@ impl Rooms {
         self.iter().filter(|(member, _)| member.replica().is_whole())
     }
 
+    /// Counts what `lenders` keep for unsharing as theirs to lend.
+    pub(crate) fn lend_unsharing_room(&mut self, lenders: &[MemberId]) {
+        for (_, room) in self.0.iter_mut().filter(|(member, _)| lenders.contains(&member.id)) {
+            room.owes = room.owes.map(|owed| Owed { unsharing_bytes: 0, ..owed });
+        }
+    }
+
     /// Divides what is free in each host among its images: equally, but no more than one can use.
     pub(super) fn share_hosts(&mut self, mut images: SmallVec<[(usize, HostSpace); 4]>) {
         images.sort_unstable_by_key(|(index, host)| (host.host, self.0[*index].1.space.free_bytes));
@@ -198,6 +223,9 @@ impl Rooms {
                 left -= share;
                 // A host with room for all of an image is no limit to it.
                 room.host_bytes = (share < room.space.free_bytes).then_some(share + host.secured_bytes);
+                room.host_is_spent = room
+                    .host_bytes
+                    .is_some_and(|bytes| bytes + host.margin_bytes < HOST_BYTES_MIN + room.owed().debt_bytes);
             }
         }
     }

@@ -62,10 +62,13 @@ impl Metadata {
         // The slowest tier alone must be a pool, so its data never gets ahead of its metadata.
         let slow_changed =
             members.online().any(|(member, module)| !members.is_fast(member) && module.changed_bytes() > 0);
+        // A fast device without a replica gets the label too, and would outrank the slowest tier's
+        // with one that it cannot serve.
+        let spare = tolerance.max(members.fast().any(|(member, _)| !member.replica().is_whole()).into());
         let forced = self.must_catch_up.load(SeqCst) || self.checkpointer.involves_everyone();
         !(forced || slow_changed || self.lag_is_over())
             && self.pending_pages().backlog < BACKLOG_PAGES_MAX
-            && sound.count() > tolerance.into()
+            && sound.count() > spare.into()
     }
 
     /// Returns the journal's new length, or `None` if it cannot take `entries`.

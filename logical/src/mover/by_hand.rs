@@ -45,6 +45,9 @@ impl Mover {
         if step.unreadable {
             return Err(Error::Lost { file: file.id, offset }.into());
         }
+        if goal == Goal::Conform && step.next.is_none() && self.falls_short(&file)? {
+            return Err(Error::NoSpace.into());
+        }
         let state = file.state.read();
         let record = state.record()?;
         if let Some((tier, policy)) =

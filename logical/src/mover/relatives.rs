@@ -61,8 +61,7 @@ impl Mover {
                         let mut other = vec![0; bytes.len()];
                         compared.push((stamp, edit.read(blocks.start, &mut other).is_ok() && other == bytes));
                     }
-                    let task =
-                        Task { span: span.clone(), plan: task.plan.clone(), keeps_behind: task.keeps_behind };
+                    let task = Task { span: span.clone(), ..task.clone() };
                     if !compared.contains(&(stamp, true)) {
                         return Ok(());
                     }

@@ -12,9 +12,11 @@ use loris_interface::{BLOCK_BYTES, Error, Result};
 use super::task::Task;
 use super::{BUSY_FOR, Goal, Move, Mover};
 use crate::data::{Edit, Reader};
-use crate::index::ranges::{Span, byte_count};
+use crate::index::ranges::{ALL_BLOCKS, Span, byte_count};
+use crate::layout::tolerance;
 use crate::ledger::{Depth, Margin, Reservation};
 use crate::members::MemberId;
+use crate::placement::Planner;
 use crate::plugin::Action;
 use crate::volumes::OpenFile;
 
@@ -76,6 +78,25 @@ impl Mover {
         Ok(step)
     }
 
+    /// Whether some data of `file` has less redundancy than is set, with no absent device to blame.
+    /// A move settles for less where there is no room for more.
+    pub(crate) fn falls_short(&self, file: &OpenFile) -> Result<bool> {
+        let (members, wanted) = (self.roster.members(), self.inheritance.of(file)?.redundancy.tolerance());
+        if wanted == 0 || members.iter().any(|member| member.online().is_none() && member.leaving().is_none())
+        {
+            return Ok(false);
+        }
+        let state = file.state.read();
+        let record = state.record()?;
+        for span in file.index().walk(file.id.number, ALL_BLOCKS) {
+            let layouts = record.copies(span?.holding.current()).map(|copy| &copy.layout);
+            if tolerance(layouts, &members).is_some_and(|tolerance| tolerance < wanted) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Reads `span`. An SSD that is serving requests is read in short pieces, which they can get between.
     fn read_gently(&self, reader: &Reader<'_>, span: &Span, bytes: &mut [u8]) -> Result<()> {
         let source = reader.record.tiers(span.holding.current()).fastest();
@@ -114,17 +135,26 @@ impl Mover {
     fn admit(&self, edit: &Edit<'_>, task: &Task, request: Move<'_>) -> Result<Reservation<'_>> {
         let (members, missing) = (&edit.io.members, edit.missing(task));
         let relatives = self.volumes.relatives(&edit.file.volume, edit.file.id.number).len();
-        let reservation = self.reserve(request.depth, relatives)?;
-        let planner = edit.planner(Margin::Open);
+        let mut planner = Planner { lenders: &task.lenders, ..edit.planner(Margin::Open) };
+        // Rebuilding a file that no other volume has takes no lasting room where it was before. So
+        // it need not wait for the room that is kept for unsharing.
+        let is_going = |id: &MemberId| !members.by_id(*id).is_some_and(|member| member.takes_data());
+        let mut holders =
+            edit.record.copies(task.span.holding.current()).flat_map(|copy| &copy.layout.members);
+        let is_plain_rebuild = relatives == 0 && request.goal == Goal::Conform && holders.any(is_going);
+        if is_plain_rebuild {
+            planner.rooms.lend_unsharing_room(&task.lenders);
+        }
+        let reservation =
+            self.reserve(if is_plain_rebuild { Depth::Rewrite } else { request.depth }, relatives)?;
         // Leaving a device that cannot free the old blocks helps only if the device itself is to go.
         let left = edit.record.copies(task.span.holding.named().minus(edit.outcome(task).named()));
         let sources = left.map(|copy| &copy.layout).filter(|_| request.goal != Goal::Conform);
-        let can_unshare = |&id: &MemberId| {
-            !members.by_id(id).is_some_and(|member| member.takes_data())
-                || self.ledger.can_unshare(&planner.rooms.of(id), relatives + 1)
-        };
+        let can_unshare =
+            |id: &MemberId| is_going(id) || self.ledger.can_unshare(&planner.rooms.of(*id), relatives + 1);
         let blocks = task.span.blocks.end - task.span.blocks.start;
-        let replaces = matches!(request.goal, Goal::Vacate(_) | Goal::Place(Action::Move(_)));
+        let replaces = !task.lenders.is_empty()
+            || matches!(request.goal, Goal::Vacate(_) | Goal::Place(Action::Move(_)));
         if (relatives == 0
             || missing.iter().chain(sources).flat_map(|layout| &layout.members).all(can_unshare))
             && missing.iter().all(|layout| planner.fits(layout, blocks))
@@ -133,11 +163,9 @@ impl Mover {
         {
             return Ok(reservation);
         }
-        if planner
-            .rooms
-            .iter()
-            .any(|(_, room)| room.pending_bytes() >= byte_count(&task.span.blocks).min(256 << 10))
-        {
+        let worthwhile_bytes =
+            if task.lenders.is_empty() { byte_count(&task.span.blocks).min(256 << 10) } else { 1 };
+        if planner.rooms.iter().any(|(_, room)| room.pending_bytes() >= worthwhile_bytes) {
             self.checkpointer.request();
         } else if !missing.is_empty() {
             self.await_settling();

@@ -1,6 +1,7 @@
 //! Which copies one range is to have, and giving it them.
 
-use loris_interface::{Error, Result};
+use loris_interface::{BLOCK_BYTES, Error, Result};
+use smallvec::SmallVec;
 
 use super::Goal;
 use crate::data::Edit;
@@ -17,11 +18,14 @@ const STEP_BLOCKS: u64 = 256;
 const VACATING_STEP_BLOCKS: u64 = 16;
 
 /// A range, and the copies that it is to have.
+#[derive(Clone)]
 pub(super) struct Task {
     pub(super) span: Span,
     pub(super) plan: Plan,
     /// Whether copies that are behind stay.
     pub(super) keeps_behind: bool,
+    /// The devices that give back at the next checkpoint what they take now.
+    pub(super) lenders: SmallVec<[MemberId; 4]>,
 }
 
 impl Edit<'_> {
@@ -45,6 +49,22 @@ impl Edit<'_> {
         let Some(fullest) = fullest else { return Vec::new() };
         let others = members.iter().filter(|member| !holds(member.id) && excess(member) >= 0.0);
         others.chain([fullest]).map(|member| member.id).collect()
+    }
+
+    /// For a stripe with a device that is going: the stripe, and the same with another in its place.
+    fn substitute(&self, planner: &Planner<'_>, holding: Holding) -> Option<(&Layout, Layout)> {
+        let members = &self.io.members;
+        let stays = |id: &MemberId| members.by_id(*id).is_some_and(|member| member.takes_data());
+        let mut copies = self.record.copies(holding.current()).map(|copy| &copy.layout);
+        let old = copies.find(|layout| layout.members.len() > 1 && !layout.members.iter().all(stays))?;
+        let mut new = old.clone();
+        for position in (0..old.members.len()).filter(|&position| !stays(&old.members[position])) {
+            let is_free = |member: &Member| member.tier == old.tier && !new.members.contains(&member.id);
+            let others = planner.rooms.for_data().filter(|(member, _)| is_free(member));
+            let (member, room) = others.max_by_key(|(_, room)| room.eventual_bytes())?;
+            new.members[position] = (room.eventual_bytes() > 0).then_some(member.id)?;
+        }
+        Some((old, new))
     }
 
     /// What has to happen to the start of `span`, if anything.
@@ -94,7 +114,8 @@ impl Edit<'_> {
             }
             (_, None) => (held, None),
         };
-        let step_blocks = if matches!(goal, Goal::Vacate(_)) { VACATING_STEP_BLOCKS } else { STEP_BLOCKS };
+        let mut step_blocks =
+            if matches!(goal, Goal::Vacate(_)) { VACATING_STEP_BLOCKS } else { STEP_BLOCKS };
         let length = span.blocks.end - span.blocks.start;
         let demand = Demand {
             redundancy,
@@ -117,17 +138,32 @@ impl Edit<'_> {
         let mut plan = planner.plan(&demand);
         if goal == Goal::Rebalance {
             let overfull = self.overfull(span.holding);
-            let evener = Planner { excluded: &overfull, ..planner }.plan(&demand);
+            let evener =
+                Planner { excluded: &overfull, widen: true, ..self.planner(Margin::Eventual) }.plan(&demand);
             let shape = |plan: &Plan| {
                 plan.iter().map(|layout| (layout.tier, layout.members.len())).collect::<Vec<_>>()
             };
             plan = if shape(&evener) == shape(&plan) { evener } else { plan };
         }
+        // Full devices have no room for a new stripe, but can lend it, since they hold the old one.
+        let mut lenders = SmallVec::new();
+        if matches!(goal, Goal::Conform | Goal::Rebalance)
+            && let Some((old, new)) = self.substitute(&planner, span.holding)
+            && plan.iter().all(|layout| layout.members.len() < new.members.len())
+            && new.parity == redundancy.tolerance()
+            && matches!(redundancy, Redundancy::Parity { .. } | Redundancy::Stripe { .. })
+            && required.is_none_or(|tier| tier == new.tier)
+        {
+            lenders.extend(new.members.iter().copied().filter(|id| old.members.contains(id)));
+            let least_bytes = lenders.iter().map(|&id| planner.rooms.of(id).headroom_bytes()).min();
+            step_blocks = step_blocks.min(least_bytes.unwrap_or(u64::MAX) / 8 / BLOCK_BYTES).max(1);
+            plan = Plan::from_iter([new]);
+        }
         if !acceptable(&plan) {
             return Err(Error::NoSpace);
         }
         let keeps_behind = !matches!(goal, Goal::Place(Action::Move(_)) | Goal::Vacate(_));
-        let mut task = Task { span: span.clone(), plan, keeps_behind };
+        let mut task = Task { span: span.clone(), plan, keeps_behind, lenders };
         let missing = self.missing(&task);
         if let Some(row) = missing.iter().map(Layout::row_blocks).max() {
             // Whole rows need no old data for their parity, and can be shared with snapshots.

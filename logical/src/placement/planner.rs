@@ -35,6 +35,8 @@ pub(crate) struct Planner<'a> {
     pub(crate) record: &'a Record,
     pub(crate) margin: Margin,
     pub(crate) excluded: &'a [MemberId],
+    /// Devices whose headroom may be borrowed.
+    pub(crate) lenders: &'a [MemberId],
     /// Give up a stripe for a wider one where there is one to be had.
     pub(crate) widen: bool,
 }
@@ -75,7 +77,13 @@ impl Planner<'_> {
     }
 
     fn room_bytes(&self, member: &Member) -> u64 {
-        self.rooms.of(member.id).data_bytes(self.margin).saturating_sub(member.claimed_bytes())
+        let room = self.rooms.of(member.id);
+        let bytes = if self.lenders.contains(&member.id) {
+            room.lendable_bytes()
+        } else {
+            room.data_bytes(self.margin)
+        };
+        bytes.saturating_sub(member.claimed_bytes())
     }
 
     fn takes(&self, member: &Member, blocks: u64) -> bool {

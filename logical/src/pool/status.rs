@@ -36,7 +36,7 @@ impl Pool {
             damaged_files: catalog.get().damaged.iter().copied().collect(),
             repaired_blocks: self.data.repaired_blocks(),
             sweep: busy.then(|| JobStatus { done: self.sweep.files_done().min(files), total: files }),
-            warnings: self.replicas.shortfall().into_iter().chain(warnings.list()).collect(),
+            warnings: [self.replicas.warnings(), warnings.list()].concat(),
             checkpoints: checkpointer.count(),
         }
     }

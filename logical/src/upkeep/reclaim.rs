@@ -53,6 +53,9 @@ impl Reclaimer {
             }
         }
         self.ledger.secure_outstanding(&members);
+        if progress == Progress::Idle {
+            self.replicas.note_all_freed();
+        }
         progress
     }
 
@@ -69,8 +72,9 @@ impl Reclaimer {
         }
         self.ledger.secure_outstanding(&members);
         let pending_bytes = || members.iter().map(|member| member.space().pending_bytes).sum::<u64>();
-        let wanted_bytes = self.ledger.take_wanted_bytes();
-        if wanted_bytes > 0 && (self.replicas.make_room(wanted_bytes)? || self.ledger.has_debts()) {
+        if let Some(want) = self.ledger.take_want()
+            && (self.replicas.make_room(want)? || self.ledger.has_debts())
+        {
             hopeful = true;
         } else if pending_bytes() < SHED_BYTES {
             hopeful |= self.drop_surplus_copies()? || self.pair_stranded_room()?;

@@ -28,6 +28,9 @@ use crate::sweep_queue::SweepQueue;
 use crate::volumes::{OpenFile, Volumes, after};
 use crate::warnings::Warnings;
 
+/// How often a pass is repeated for the files that it had no room for.
+const REPEATS_MAX: u8 = 3;
+
 /// A place in the walk over all files.
 #[derive(Clone, Copy, Default)]
 struct Cursor {
@@ -61,6 +64,11 @@ struct Pass {
     /// Why some file could not be dealt with.
     obstacle: Option<String>,
     undrained: bool,
+    /// Some file is left with less redundancy than is set.
+    falls_short: bool,
+    has_copied: bool,
+    /// The passes that went before it, and left room that this one may use.
+    repeats: u8,
     /// Those that it has seen set on a file or directory.
     redundancies: Vec<Redundancy>,
 }
@@ -174,6 +182,15 @@ impl Sweep {
                     .collect();
                 *pass = Pass { phase: Phase::Conform, leaving, ..Pass::default() };
             }
+            (Ok(Walk::Ended), Phase::Conform)
+                if (pass.falls_short || pass.obstacle.is_some())
+                    && pass.has_copied
+                    && pass.repeats < REPEATS_MAX =>
+            {
+                self.files_done.store(0, SeqCst);
+                let (leaving, repeats) = (std::mem::take(&mut pass.leaving), pass.repeats + 1);
+                *pass = Pass { phase: Phase::Conform, leaving, repeats, ..Pass::default() };
+            }
             (Ok(Walk::Ended), Phase::Conform) => pass.phase = Phase::Finish,
             (outcome, _) => {
                 if let Err(error) = outcome {
@@ -256,7 +273,9 @@ impl Sweep {
             };
             let file = pass.cursor.file;
             pass.cursor = next.map_or(Cursor::at(after(file), 0), |block| Cursor::at(file, block));
+            pass.has_copied |= busy;
             if next.is_none() {
+                pass.falls_short |= self.falls_short(file);
                 pass.undrained |= self.still_needs(file, &pass.leaving);
                 self.files_done.fetch_add(1, SeqCst);
             }
@@ -265,6 +284,10 @@ impl Sweep {
             }
         }
         Ok(Walk::Going)
+    }
+
+    fn falls_short(&self, file: FileId) -> bool {
+        self.volumes.file(file).and_then(|file| self.mover.falls_short(&file)).unwrap_or(false)
     }
 
     /// Whether a file has a copy on a device that is being drained, and has not been given up.
@@ -331,6 +354,9 @@ impl Sweep {
                 self.catalog.amend(|catalog| catalog.redundancies = std::mem::take(&mut pass.redundancies))
             }
         }
+        if pass.falls_short {
+            self.warn_of_obstacle(&Error::NoSpace.to_string());
+        }
         self.queue.finish_rebalance();
         Ok(Walk::Ended)
     }
@@ -355,6 +381,8 @@ impl Sweep {
                 self.queue.finish();
                 if let Err(error @ (Error::NoSpace | Error::Io { .. })) = outcome {
                     self.warn_of_obstacle(&error.to_string());
+                } else if self.falls_short(cursor.file) {
+                    self.warn_of_obstacle(&Error::NoSpace.to_string());
                 }
             }
         }

@@ -40,7 +40,7 @@ fn a_device_whose_data_would_not_fit_stays() {
 fn a_dead_device_is_rebuilt_onto_its_replacement() {
     for redundancy in ["mirror", "parity"] {
         let mut rig = Rig::format(&[&[8], &[16, 16, 16]], "slow", redundancy);
-        let files = fill(&rig, 18);
+        let files = fill(&rig, 16);
         rig.close();
         rig.open_without(&[1], true).unwrap();
         let spare = rig.spare(16);

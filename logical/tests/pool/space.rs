@@ -1,6 +1,7 @@
 //! Full devices and full pools.
 
 use loris_interface::{Error, FileId, FileType, Files, Result, Store, VolumeId};
+use loris_logical::{Redundancy, Setting};
 
 use crate::rig::{MIB, Rig, bytes};
 
@@ -100,4 +101,14 @@ fn preallocated_room_is_there_when_the_pool_is_full() {
     assert!(matches!(rig.pool.preallocate(kept, 0..50 << 20), Err(Error::NoSpace)));
     fill(&rig, rig.create(FileType::Data, None, ""));
     assert_eq!(fill(&rig, kept), 10);
+}
+
+#[test]
+fn room_that_is_preallocated_for_a_mirror_is_kept_from_those_who_write_with_parity() {
+    let rig = Rig::format(&[&[8], &[32; 6]], "slow", "parity");
+    let [top, kept] = [(); 2].map(|()| rig.create(FileType::Data, None, ""));
+    rig.pool.set(kept, Setting::Redundancy(Some(Redundancy::Mirror { copies: 2 }))).unwrap();
+    rig.pool.preallocate(kept, 0..40 << 20).unwrap();
+    fill(&rig, top);
+    assert!(fill(&rig, kept) >= 40);
 }

@@ -78,3 +78,23 @@ fn by_one_file_of_which_the_ssd_keeps_copies() {
 fn by_one_preallocation() {
     take_all(DEFAULT_POLICY, true);
 }
+
+#[test]
+fn preallocated_blocks_can_be_written_in_any_order_in_a_full_pool() {
+    let mut setup = setup(DEFAULT_POLICY);
+    setup.devices = vec![("hdd", 64 * MIB)];
+    let simulation = simulate(setup);
+    let (stack, naming) = (simulation.stack(), simulation.stack().naming());
+    let create = |name: &[u8]| naming.create(Inode::ROOT, name, 0o644, &Caller::ROOT).map(|made| made.inode);
+    let kept = create(b"kept").unwrap();
+    naming.fallocate(kept, 0, 32 * MIB, Allocation::Reserve { keep_size: false }).unwrap();
+    fill(stack, create(b"filler").unwrap());
+    assert!((0..100_000).any(|index| create(format!("{index}").as_bytes()).is_err()));
+    for index in 0..8192 {
+        naming.write(kept, index * 2053 % 8192 * 4096, &[1; 4096]).unwrap();
+        if index % 64 == 0 {
+            stack.sync().unwrap();
+        }
+    }
+    stack.sync().unwrap();
+}

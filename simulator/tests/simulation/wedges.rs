@@ -1,7 +1,9 @@
 //! Ordinary events that, two together, must not stop a pool.
 
 use loris_logical::{Redundancy, Setting};
+use loris_naming::{Inode, NamingError};
 use loris_simulator::{Command, Cuts, Operation, Outcome, Shape, Simulation};
+use loris_stack::{Stack, StackError, unwatched};
 
 use crate::scene::*;
 
@@ -10,7 +12,11 @@ const LONG_NAMES: Shape = Shape::Files { name_bytes: 255, file_bytes: 0 };
 
 /// One SSD of the smallest size, and HDDs of so many mebibytes.
 fn pool(hdds_mib: &[u64]) -> Simulation {
-    let mut setup = setup(loris_plugins::DEFAULT_POLICY);
+    pool_with("single", hdds_mib)
+}
+
+fn pool_with(redundancy: &str, hdds_mib: &[u64]) -> Simulation {
+    let mut setup = setup_with(loris_plugins::DEFAULT_POLICY, redundancy, 0, 0);
     setup.devices = vec![("ssd", SMALL)];
     setup.devices.extend(hdds_mib.iter().map(|mib| ("hdd", mib * MIB)));
     simulate(setup)
@@ -95,4 +101,114 @@ fn metadata_that_has_outgrown_the_ssd_outlives_any_one_device() {
     let replace = Command::ReplaceDevice { old: "hdd0".into(), size_bytes: 32 * MIB };
     pool.run([Command::Unplug(vec!["hdd0".into()]), replace, Command::Sweep]).unwrap();
     pool.finish().unwrap();
+}
+
+#[test]
+fn a_mirror_that_has_no_room_is_not_passed_off_as_done() {
+    let mut pool = pool(&[16, 16]);
+    fill(&mut pool, 256 << 10);
+    let setting = Setting::Redundancy(Some(Redundancy::Mirror { copies: 2 }));
+    pool.run([Command::Set { path: "batch-data".into(), setting }, Command::Sweep]).unwrap();
+    let stack = pool.stack();
+    assert!(stack.pool().status().warnings.iter().any(|warning| warning.contains("redundancy")));
+    let converted = stack.conform(stack.naming().resolve("batch-data").unwrap(), &mut unwatched);
+    assert!(matches!(converted, Err(StackError::Full { .. })), "{converted:?}");
+}
+
+/// Full, with a snapshot of more metadata than the SSD could unshare.
+fn full_under_a_snapshot(redundancy: &str) -> Simulation {
+    let mut pool = pool_with(redundancy, &[32, 32, 32]);
+    pool.run(batch("batch-names", LONG_NAMES, 2300)).unwrap();
+    pool.run([Operation::Snapshot { from: String::new(), to: "snapshot".into() }]).unwrap();
+    fill(&mut pool, 256 << 10);
+    pool
+}
+
+/// Deletes every other name, which unshares all pages and frees none.
+fn thin_out(stack: &Stack) -> Result<(), NamingError> {
+    let names = stack.naming().resolve("batch-names")?;
+    let entries = stack.naming().read_directory(names, 0, 3000)?;
+    entries.iter().step_by(2).try_for_each(|entry| stack.naming().unlink(names, &entry.name))
+}
+
+#[test]
+fn a_full_pool_with_a_snapshot_deletes_without_any_one_device() {
+    for redundancy in ["mirror", "parity"] {
+        let pool = full_under_a_snapshot(redundancy);
+        pool.stack().sync().unwrap();
+        for device in ["ssd0", "hdd0", "hdd1", "hdd2"] {
+            let stack = open_without(&copy_of(&pool), &[device]).unwrap();
+            thin_out(&stack).unwrap_or_else(|error| panic!("{redundancy} without {device}: {error}"));
+            stack.close().unwrap();
+        }
+    }
+}
+
+#[test]
+fn empty_files_in_a_full_pool_do_not_take_the_room_that_deleting_needs() {
+    for redundancy in ["mirror", "parity"] {
+        let mut pool = full_under_a_snapshot(redundancy);
+        let [make, grow] = batch("batch-empty", LONG_NAMES, 5000);
+        pool.run([make]).unwrap();
+        assert!(matches!(pool.step(grow).unwrap(), Outcome::Refused(_)));
+        pool.come_to_rest().unwrap();
+        thin_out(pool.stack()).unwrap();
+    }
+}
+
+#[test]
+fn a_disk_of_a_full_parity_pool_can_be_replaced_by_a_larger_one() {
+    for works in [true, false] {
+        let mut setup = setup_with("hdd-only", "parity", 0, 0);
+        setup.devices = vec![("hdd", 64 * MIB); 3];
+        let mut pool = simulate(setup);
+        fill(&mut pool, MIB);
+        pool.cut(Cuts::OneIn(1024));
+        pool.run((!works).then(|| Command::Unplug(vec!["hdd0".into()]))).unwrap();
+        pool.run([Command::ReplaceDevice { old: "hdd0".into(), size_bytes: 128 * MIB }, Command::Sweep])
+            .unwrap();
+        let status = pool.stack().pool().status();
+        assert_eq!((status.devices.len(), status.warnings), (3, Vec::new()), "works: {works}");
+        pool.finish().unwrap();
+    }
+}
+
+#[test]
+fn deleting_under_a_snapshot_does_not_keep_a_full_pool_from_rebuilding_other_files() {
+    let mut pool = full_under_a_snapshot("parity");
+    pool.run([
+        Command::Unplug(vec!["hdd0".into()]),
+        Command::Shrink { path: "batch-names".into(), keep: 700 },
+    ])
+    .unwrap();
+    pool.run([Command::ReplaceDevice { old: "hdd0".into(), size_bytes: 64 * MIB }, Command::Sweep]).unwrap();
+    let stack = open_without(&copy_of(&pool), &["hdd0", "hdd1"]).unwrap();
+    assert_eq!(stack.lost_files(10, &mut unwatched).unwrap().files.len(), 0);
+}
+
+#[test]
+fn a_fast_device_without_the_metadata_does_not_make_the_pool_depend_on_one_that_has_it() {
+    let mut setup = setup(loris_plugins::DEFAULT_POLICY);
+    setup.devices = vec![("ssd", SMALL), ("ssd", 64 * MIB), ("hdd", 64 * MIB), ("hdd", 64 * MIB)];
+    let mut pool = simulate(setup);
+    pool.run(batch("batch-names", LONG_NAMES, 6000)).unwrap();
+    pool.run([wait(4), Operation::MakeDirectory("later".into()).into(), Operation::Sync.into()]).unwrap();
+    assert!(!pool.stack().pool().status().devices[0].holds_metadata);
+    assert!(open_without(&copy_of(&pool), &["ssd1"]).unwrap().naming().resolve("batch-names").is_ok());
+}
+
+#[test]
+fn metadata_that_has_outgrown_the_disks_is_named_as_the_reason_for_refusals() {
+    let mut pool = pool(&[8, 8]);
+    let [make, grow] = batch("batch-names", LONG_NAMES, 9000);
+    pool.run([make]).unwrap();
+    assert!(matches!(pool.step(grow).unwrap(), Outcome::Refused(_)));
+    pool.run([Command::AddDevice { tier: "ssd".into(), size_bytes: 128 * MIB, rebalance: false }, wait(2)])
+        .unwrap();
+    let warnings = pool.stack().pool().status().warnings;
+    assert!(
+        warnings.iter().any(|warning| warning.contains("larger devices to the tier hdd")),
+        "{warnings:?}"
+    );
+    assert_eq!(pool.stack().naming().statfs(Inode::ROOT).unwrap().available_bytes, 0);
 }

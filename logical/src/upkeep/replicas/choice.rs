@@ -4,9 +4,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::Replicas;
-use crate::ledger::{Room, Rooms};
+use crate::ledger::{Depth, Room, Rooms};
 use crate::members::{Member, MemberId, Replica};
 
 pub(super) enum Choice {
@@ -20,6 +21,8 @@ pub(super) enum Choice {
 struct Setback {
     reach_bytes: u64,
     metadata_pages: u64,
+    /// The room of the replica is still being freed, so `reach_bytes` is too low.
+    is_provisional: bool,
 }
 
 /// Only trying tells how large a replica is, since snapshots share pages. So a device that has been
@@ -34,8 +37,9 @@ impl Setbacks {
 
     fn allow(&self, member: MemberId, now: Setback) -> bool {
         self.0.get(&member).is_none_or(|then| {
-            now.reach_bytes > then.reach_bytes + then.reach_bytes / 8 + (256 << 10)
-                || now.metadata_pages < then.metadata_pages - then.metadata_pages / 8
+            let has_more_room = now.reach_bytes > then.reach_bytes + then.reach_bytes / 8 + (256 << 10);
+            let needs_less = now.metadata_pages < then.metadata_pages - then.metadata_pages / 8;
+            !then.is_provisional && (has_more_room || needs_less)
         })
     }
 }
@@ -49,6 +53,7 @@ impl Replicas {
     /// Forgets every setback, because the devices or the redundancy have changed.
     pub(crate) fn reconsider(&self) {
         *self.setbacks.lock() = Setbacks::default();
+        *self.no_relief_before.lock() = Duration::ZERO;
     }
 
     /// The room that `member` would have if its file data went wherever it can.
@@ -66,14 +71,27 @@ impl Replicas {
         Setback {
             reach_bytes: self.reach_bytes(member, rooms),
             metadata_pages: self.volumes.census().pages_max,
+            is_provisional: false,
         }
     }
 
-    pub(super) fn note_setback(&self, member: &Member) {
+    /// The devices have freed all that was deleted, so it shows what room a dropped replica had.
+    pub(crate) fn note_all_freed(&self) {
+        let is_provisional = |member: &&Arc<Member>| {
+            self.setbacks.lock().0.get(&member.id).is_some_and(|setback| setback.is_provisional)
+        };
+        self.roster
+            .members()
+            .iter()
+            .filter(is_provisional)
+            .for_each(|member| self.note_setback(member, false));
+    }
+
+    pub(super) fn note_setback(&self, member: &Member, is_provisional: bool) {
         let now = self.standing(member, &self.ledger.rooms(&self.roster.members()));
         let mut setbacks = self.setbacks.lock();
         let setback = setbacks.0.entry(member.id).or_insert(now);
-        *setback = Setback { reach_bytes: setback.reach_bytes.max(now.reach_bytes), ..now };
+        *setback = Setback { reach_bytes: setback.reach_bytes.max(now.reach_bytes), is_provisional, ..now };
     }
 
     pub(super) fn choose(&self) -> Option<Choice> {
@@ -114,11 +132,22 @@ impl Replicas {
     /// Whether the pool should give up the replica on `member` rather than refuse `bytes` of metadata.
     pub(super) fn can_spare(&self, member: &Member, rooms: &Rooms, bytes: u64) -> bool {
         let slowest = self.roster.slowest();
+        let stays = |other: &Member| other.id != member.id && other.takes_data();
         let others =
-            || rooms.replicas().filter(|(other, room)| other.id != member.id && room.could_grow(bytes));
+            || rooms.replicas().filter(|(other, room)| stays(other) && self.ledger.can_rely_on(room, bytes));
         // A pool that is simply full keeps its second replica. One that has outgrown a device cannot.
         let outgrown = rooms.open_bytes_beside(member.id) >= bytes.max(1 << 20);
         let needed = if outgrown { usize::from(self.catalog.tolerance()) + 1 } else { self.wanted() };
         others().count() >= needed && others().any(|(other, _)| other.tier == slowest)
+    }
+
+    /// A fast replica that is all that keeps a removal from going ahead. It has kept no room for
+    /// unsharing, and the pool has come to rely on it because a disk is gone.
+    pub(super) fn blocks_removal<'a>(&self, rooms: &'a Rooms) -> Option<&'a Arc<Member>> {
+        let slowest = self.roster.slowest();
+        let slow = || rooms.replicas().filter(|(member, _)| member.tier == slowest);
+        let slow_have_room = slow().count() > 0 && slow().all(|(_, room)| room.bears(Depth::Removal, 0));
+        let mut blockers = rooms.replicas().filter(|(_, room)| !room.could_remove());
+        blockers.find(|(member, _)| slow_have_room && member.tier != slowest).map(|(member, _)| member)
     }
 }

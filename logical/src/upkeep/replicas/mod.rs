@@ -20,7 +20,7 @@ use crate::catalog::{CatalogStore, Inherited};
 use crate::checkpoint::{Checkpointer, Exclusive, Patience};
 use crate::index::ranges::Holding;
 use crate::index::record::Record;
-use crate::ledger::{GROWTH_BYTES_MIN, Ledger};
+use crate::ledger::{GROWTH_BYTES_MIN, Ledger, Want};
 use crate::members::{Member, Replica, Roster};
 use crate::metadata::Metadata;
 use crate::mover::{Goal, Mover, SHED_BYTES, Shed};
@@ -36,7 +36,6 @@ const RELIEF_PAUSE: Duration = Duration::from_secs(60);
 #[derive(Default)]
 struct Driver {
     patience: Patience,
-    no_relief_before: Duration,
     /// The nearest that the search under way has come, and the tries since then.
     least_shortfall_bytes: u64,
     vain_searches: u32,
@@ -54,6 +53,7 @@ pub(crate) struct Replicas {
     /// Held by whoever begins, fills or drops a replica.
     driver: Mutex<Driver>,
     setbacks: Mutex<Setbacks>,
+    no_relief_before: Mutex<Duration>,
     /// A replica of the slowest tier has had no room for a change, and none could be made.
     seeks_successor: AtomicBool,
 }
@@ -61,7 +61,7 @@ pub(crate) struct Replicas {
 impl Replicas {
     pub(crate) fn new(base: &Base, mover: Arc<Mover>) -> Self {
         let Base { clock, roster, checkpointer, metadata, catalog, volumes, ledger, .. } = base.clone();
-        let (driver, setbacks, seeks_successor) = Default::default();
+        let (driver, setbacks, no_relief_before, seeks_successor) = Default::default();
         Self {
             clock,
             roster,
@@ -73,6 +73,7 @@ impl Replicas {
             mover,
             driver,
             setbacks,
+            no_relief_before,
             seeks_successor,
         }
     }
@@ -101,19 +102,30 @@ impl Replicas {
         self.choose().is_some()
     }
 
-    /// A sentence for `status`, if the metadata is on fewer devices than it should be and will stay so.
-    pub(crate) fn shortfall(&self) -> Option<String> {
-        let members = self.roster.members();
+    /// Sentences for `status`, if the metadata lacks room and will go on lacking it.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let (members, mut warnings) = (self.roster.members(), Vec::new());
         let (have, want) = (members.replicas().count(), self.wanted().min(members.online().count()));
-        (have < want && !self.is_pending()).then(|| {
-            format!("the metadata is on {have} of the {want} devices that it should be on, because no other has room for it: add a device")
-        })
+        if have < want {
+            warnings.push(format!(
+                "the metadata is on {have} of the {want} devices that it should be on, because no other has room \
+                 for it: add a device"
+            ));
+        }
+        if self.ledger.metadata_has_outgrown(&self.ledger.rooms(&members)) {
+            let tier = self.roster.tier_name(members.slowest);
+            warnings.push(format!(
+                "nothing can be added, because the metadata must fit whole on each device that holds it: delete \
+                 files or snapshots, or add larger devices to the tier {tier}"
+            ));
+        }
+        if warnings.is_empty() || !self.is_pending() { warnings } else { Vec::new() }
     }
 
     pub(crate) fn step(&self) -> Progress {
         let Some(mut driver) = self.driver.try_lock() else { return Progress::Idle };
         let outcome = self.advance(&mut driver).and_then(|walk| match walk {
-            Walk::Ended => self.relieve_tight(&mut driver),
+            Walk::Ended => self.relieve_tight(),
             walk => Ok(walk),
         });
         if matches!(outcome, Ok(Walk::Going)) { Progress::Worked } else { Progress::Idle }
@@ -128,7 +140,7 @@ impl Replicas {
             Some(Choice::Begin(member)) => {
                 tracing::info!(device = member.name, "copying the metadata");
                 // Noted first, so that the room that it goes on to take does not count against it.
-                self.note_setback(&member);
+                self.note_setback(&member, false);
                 self.seeks_successor.fetch_and(member.tier != self.roster.slowest(), SeqCst);
                 driver.patience = Patience::default();
                 let begun = self.metadata.begin_replica(&self.checkpointer.enter()?, &member);
@@ -176,8 +188,8 @@ impl Replicas {
 
     fn give_up(&self, member: &Member) -> Result<()> {
         tracing::info!(device = member.name, "giving up a copy of the metadata");
-        self.note_setback(member);
         self.metadata.drop_replica(&self.checkpointer.enter()?, member);
+        self.note_setback(member, true);
         self.checkpointer.request();
         Ok(())
     }
@@ -190,10 +202,13 @@ impl Replicas {
 
     /// Makes room beside a replica that is eating into its headroom, or else gives it up, before any
     /// change is refused.
-    fn relieve_tight(&self, driver: &mut Driver) -> Result<Walk> {
+    fn relieve_tight(&self) -> Result<Walk> {
         let rooms = self.ledger.rooms(&self.roster.members());
         let now = self.clock.now();
-        let tight = rooms.replicas().filter(|(_, room)| room.is_tight() && now >= driver.no_relief_before);
+        let is_due = now >= *self.no_relief_before.lock();
+        let tight = rooms
+            .replicas()
+            .filter(|(_, room)| is_due && (room.is_tight() || !room.could_grow(GROWTH_BYTES_MIN)));
         let mut stuck = Vec::new();
         for (member, room) in tight {
             let is_relievable = rooms.open_bytes_beside(member.id) >= 1 << 20;
@@ -213,14 +228,14 @@ impl Replicas {
             return self.give_up(member).map(|()| Walk::Going);
         }
         if !stuck.is_empty() {
-            driver.no_relief_before = now + RELIEF_PAUSE;
+            *self.no_relief_before.lock() = now + RELIEF_PAUSE;
             self.ledger.note_relief(cramped().next().is_none());
         }
         Ok(Walk::Ended)
     }
 
-    /// After a refusal: works towards room for `bytes` more on every replica. Returns whether it did anything.
-    pub(crate) fn make_room(&self, bytes: u64) -> Result<bool> {
+    /// After a refusal: works towards the room that is wanted, on every replica. Returns whether it did anything.
+    pub(crate) fn make_room(&self, Want { bytes, is_removal }: Want) -> Result<bool> {
         let mut driver = self.driver.lock();
         let rooms = self.ledger.rooms(&self.roster.members());
         let lacking: Vec<_> = rooms.replicas().filter(|(_, room)| !room.could_grow(bytes)).collect();
@@ -248,7 +263,10 @@ impl Replicas {
                 break;
             }
         }
-        if !hopeful && let Some(member) = stuck.iter().find(|member| self.can_spare(member, &rooms, bytes)) {
+        let spare = || stuck.iter().copied().find(|member| self.can_spare(member, &rooms, bytes));
+        if !hopeful
+            && let Some(member) = spare().or_else(|| self.blocks_removal(&rooms).filter(|_| is_removal))
+        {
             self.give_up(member)?;
             hopeful = true;
         }

@@ -26,6 +26,7 @@ pub struct Cache {
     pub(crate) table: Table,
     pub(crate) buffers: Buffers,
     pub(crate) journal: Mutex<Journal>,
+    pub(crate) seeking_room: Mutex<()>,
     pub(crate) durability: Arc<Mutex<()>>,
     pub(crate) gate: Arc<RwLock<()>>,
     /// How many cuts have been begun.
@@ -54,6 +55,7 @@ impl Cache {
             bypass_data: options.bypass_data,
             buffers: Buffers::new(limits.spare_bytes),
             journal: Mutex::new(Journal::new(limits.journal_bytes)),
+            seeking_room: Mutex::default(),
             durability: Arc::default(),
             gate: Arc::default(),
             cuts: AtomicU64::new(0),

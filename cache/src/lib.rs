@@ -22,7 +22,8 @@
 //!
 //! # Lock order
 //!
-//! 1. `Cache::durability`: one record or checkpoint at a time. Readers never take it.
+//! 1. `Cache::seeking_room`, by a change that has been refused; then `Cache::durability`: one record
+//!    or checkpoint at a time. Readers never take them.
 //! 2. `Cache::gate`: shared by transactions, exclusive for a cut. Readers never take it.
 //! 3. `Slot::changing`: one change of a file in the store at a time. Reads never take it; the
 //!    first `stat` after a change does.

@@ -48,7 +48,13 @@ impl Cache {
 
     /// Runs `attempt` until it finds room, or no more can be made. Called outside any transaction.
     pub(crate) fn with_room<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-        let mut settled = false;
+        let is_refusal = |outcome: &Result<T>| matches!(outcome, Err(Error::NoSpace | Error::Quota(_)));
+        let first = attempt();
+        if !is_refusal(&first) {
+            return first;
+        }
+        // One at a time, so that none gives up while another is about to make room for both.
+        let (_turn, mut settled) = (self.seeking_room.lock(), false);
         for retry in 0..RETRIES_MAX {
             let refusal = match attempt() {
                 Err(refusal @ (Error::NoSpace | Error::Quota(_))) => refusal,
@@ -63,7 +69,8 @@ impl Cache {
             if matches!(refusal, Error::NoSpace) && self.store.reclaim()? {
                 self.checkpoint()?;
             } else if std::mem::replace(&mut settled, true) {
-                return Err(refusal);
+                // Background work may have made room since the refusal.
+                break;
             } else if self.store.urgency() == Urgency::Clean {
                 // Another thread's checkpoint may be about to free some.
                 drop(self.durability.lock());

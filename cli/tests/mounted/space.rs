@@ -74,6 +74,27 @@ fn no_image_is_made_on_a_full_host() {
 }
 
 #[test]
+fn clients_side_by_side_are_not_refused_while_the_metadata_outgrows_the_ssd() {
+    let Some(pool) = Pool::empty() else { return };
+    succeed(
+        &mut pool
+            .outside("format --ssd ssd.img=8M --hdd hdd0.img=64M --hdd hdd1.img=64M --redundancy mirror"),
+    );
+    pool.devices.replace("ssd.img".to_owned());
+    pool.mount("");
+    std::thread::scope(|scope| {
+        for directory in ["a", "b", "c", "d"].map(|name| pool.path(name)) {
+            scope.spawn(move || {
+                fs::create_dir(&directory).unwrap();
+                (0..1500).for_each(|index| fs::write(directory.join(format!("{index:0>250}")), "").unwrap());
+            });
+        }
+    });
+    assert_eq!(pool.json("status .")["devices"][0]["holds_metadata"], false);
+    pool.unmount_and_check();
+}
+
+#[test]
 fn a_volume_shows_its_own_usage() {
     let Some(pool) = Pool::mounted("") else { return };
     pool.ok("volume create home --quota 40M");

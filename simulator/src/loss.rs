@@ -45,6 +45,7 @@ impl Simulation {
                 )
                 | StackError::Files(Error::Lost { .. })
                 | StackError::Naming(NamingError::Storage(Error::Lost { .. }))
+                | StackError::Device(_)
                 | StackError::NoDevices,
             ) if exposed => return Ok(()),
             opened => opened.map_err(|error| format!("the pool does not open: {error}"))?,

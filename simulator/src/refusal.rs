@@ -46,6 +46,12 @@ impl Simulation {
                     copies_bytes * holders
                 }
             }
+            // Metadata is as redundant as the most redundant file.
+            Operation::SetXattr { .. }
+                if self.available_bytes(Inode::ROOT, self.cover.tolerance_max)? <= SPACE_DOUBT_BYTES =>
+            {
+                u64::MAX
+            }
             _ => 4 * operation.bytes(),
         };
         let (existing, named) = operation.paths();

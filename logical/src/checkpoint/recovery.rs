@@ -87,9 +87,13 @@ fn choose(found: &[Found]) -> Option<Label> {
     let has = |found: &Found, label: &Label| {
         label.entry(found.device()).and_then(|entry| found.checkpoint(entry)).is_some()
     };
+    // One that was joining the pool has no past, and is left out of an earlier checkpoint.
+    let can_go_back = |found: &Found, label: &Label| {
+        has(found, label) || (found.checkpoints.len() == 1 && label.entry(found.device()).is_none())
+    };
     let within_reach = |label: &&Label| {
         let kept = label.tag == newest.parent_tag
-            || found.iter().all(|found| !has(found, newest) || has(found, label));
+            || found.iter().all(|found| !has(found, newest) || can_go_back(found, label));
         kept && lacking(label).iter().all(|device| lacking(newest).contains(device))
     };
     let misfit = |label: &&Label| (lacking(label).len(), mismatches(label, found).len());

@@ -49,7 +49,7 @@ impl Room {
 
 impl Ledger {
     /// With a sixteenth more, for the ranges and extents of blocks that are written one by one.
-    fn preallocated_bytes(&self) -> u64 {
+    pub(super) fn preallocated_bytes(&self) -> u64 {
         self.volumes.preallocated_blocks().saturating_mul(BLOCK_BYTES + BLOCK_BYTES / 16)
     }
 
@@ -98,12 +98,19 @@ impl Ledger {
     /// back at the next checkpoint, so it may borrow what is only preallocated.
     pub(crate) fn admit_copy(&self, members: &Members, bytes: u64, replaces: bool) -> bool {
         let others = [self.promised_bytes.load(SeqCst), if replaces { 0 } else { self.preallocated_bytes() }];
-        self.fits(&self.secured_rooms(members, bytes), Redundancy::Single, bytes, others)
+        let mut rooms = self.rooms(members);
+        rooms.release_holds();
+        self.fits(&self.secured(rooms, bytes), Redundancy::Single, bytes, others)
+    }
+
+    /// Whether the cache holds writes that have yet to land.
+    pub(crate) fn has_promises(&self) -> bool {
+        self.promised_bytes.load(SeqCst) > 0
     }
 
     /// The margins that a write may try, in order.
     pub(crate) fn margins(&self) -> &'static [Margin] {
-        if self.promised_bytes.load(SeqCst) > 0 || self.is_replaying() {
+        if self.has_promises() || self.is_replaying() {
             &[Margin::Open, Margin::Last, Margin::All]
         } else {
             &[Margin::Open, Margin::Last]
@@ -122,8 +129,7 @@ impl Ledger {
 
     /// The rooms, where each sparse image has no more than it could secure for what is promised and
     /// `bytes` more. Any of them may come to take it all.
-    fn secured_rooms(&self, members: &Members, bytes: u64) -> Rooms {
-        let mut rooms = self.rooms(members);
+    fn secured(&self, mut rooms: Rooms, bytes: u64) -> Rooms {
         let wanted = self.promised_bytes.load(SeqCst).saturating_add(bytes);
         for (member, room) in &mut rooms.0 {
             let Some(module) = member.online().filter(|module| module.host_space().is_some()) else {
@@ -140,7 +146,7 @@ impl Ledger {
 
     /// Has each sparse image hold as much of its host as is outstanding, no less and no more.
     pub(crate) fn secure_outstanding(&self, members: &Members) {
-        self.secured_rooms(members, 0);
+        self.secured(self.rooms(members), 0);
     }
 
     pub(crate) fn check_quota(&self, volume: &Volume, bytes: u64) -> Result<()> {
@@ -173,7 +179,7 @@ impl Ledger {
         let all = |counts: fn(Holding) -> bool| {
             file.index().bytes_held(file.id.number, blocks.clone(), counts).is_ok_and(|held| held == bytes)
         };
-        let rooms = self.secured_rooms(&self.roster.members(), 0);
+        let rooms = self.secured(self.rooms(&self.roster.members()), 0);
         let admit = |depth, preallocated| {
             self.check_replicas(&rooms, depth, GROWTH_BYTES_MIN)?;
             self.fits(&rooms, redundancy, bytes, [others, preallocated]).then_some(()).ok_or(Error::NoSpace)
@@ -198,9 +204,8 @@ impl Ledger {
         self.check_landing(rooms, redundancy, promised_bytes)
     }
 
-    /// Fails if a change of metadata at `depth` has taken room that was given to file data.
-    pub(super) fn check_promises(&self, rooms: &Rooms, depth: Depth) -> Result<()> {
-        let preallocated = if depth == Depth::Growth { self.preallocated_bytes() } else { 0 };
+    /// Fails if a change of metadata has taken room that was promised to writes, or is among `preallocated`.
+    pub(super) fn check_promises(&self, rooms: &Rooms, preallocated: u64) -> Result<()> {
         match self.promised_bytes.load(SeqCst).saturating_add(preallocated) {
             0 => Ok(()),
             bytes => self.check_landing(rooms, self.catalog.redundancy(), bytes),

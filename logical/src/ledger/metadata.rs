@@ -77,7 +77,7 @@ impl Ledger {
         if !self.is_replaying() {
             let rooms = self.rooms(&self.roster.members());
             self.check_replicas(&rooms, depth, wanted_bytes)?;
-            self.check_promises(&rooms, depth)?;
+            self.check_promises(&rooms, if depth == Depth::Growth { self.preallocated_bytes() } else { 0 })?;
         }
         Ok(reservation)
     }
@@ -138,8 +138,13 @@ impl Ledger {
     pub(crate) fn admit_fill(&self, member: &Member) -> bool {
         let rooms = self.rooms(&self.roster.members());
         let room = rooms.of(member.id);
+        // A replica that the pool's safety needs comes before room that is only preallocated.
+        let is_needed = rooms.replicas().count() <= self.catalog.tolerance().max(1).into()
+            || member.tier == self.roster.slowest();
+        let preallocated =
+            if is_needed { 0 } else { self.volumes.preallocated_blocks().saturating_mul(BLOCK_BYTES) };
         room.bears(Depth::Growth, 0)
-            && self.check_promises(&rooms, Depth::Growth).is_ok()
+            && self.check_promises(&rooms, preallocated).is_ok()
             && self.secure(member, &room, PAGE_COST_MAX).is_ok()
     }
 

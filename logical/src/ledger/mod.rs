@@ -6,6 +6,7 @@
 
 mod capacity;
 mod data;
+mod drain;
 mod metadata;
 mod room;
 
@@ -116,7 +117,8 @@ impl Ledger {
             + promised_bytes / BLOCK_BYTES / RANGES_PER_PAGE;
         let unsharing_bytes = unsharing_bytes(&census) + more_shared_pages * PAGE_COST;
         let slow_replicas = members.replicas().filter(|(member, _)| !members.is_fast(member)).count();
-        let fast_is_essential = slow_replicas <= self.catalog.tolerance().into();
+        let tolerance = self.catalog.tolerance();
+        let fast_is_essential = slow_replicas <= tolerance.into();
 
         let (mut rooms, mut images) = (Rooms(SmallVec::new()), SmallVec::new());
         for (member, module) in members.online() {
@@ -138,6 +140,7 @@ impl Ledger {
             ));
         }
         rooms.share_hosts(images);
+        rooms.hold_for_drains(members, tolerance > 0);
         rooms
     }
 

@@ -45,6 +45,8 @@ pub(crate) struct Room {
     pub(super) host_is_spent: bool,
     /// Promised to writes, all of which may come here.
     pub(super) promised_bytes: u64,
+    /// Kept for the data of devices that are leaving.
+    pub(super) held_bytes: u64,
     /// Set if it has a replica, or is getting one.
     pub(super) owes: Option<Owed>,
 }
@@ -101,12 +103,13 @@ impl Room {
     pub(crate) fn open_bytes(&self) -> u64 {
         let (owed, headroom) = (self.owed(), self.headroom_bytes());
         let kept = owed.unsharing_bytes + headroom.max(owed.debt_bytes + headroom / 2);
-        self.within_host(self.space.free_bytes.saturating_sub(kept), 0)
+        self.within_host(self.space.free_bytes.saturating_sub(kept), 0).saturating_sub(self.held_bytes)
     }
 
     /// What it can take after the next checkpoint.
     pub(crate) fn eventual_bytes(&self) -> u64 {
         self.within_host(self.usable_bytes().saturating_sub(self.used_bytes()), self.space.pending_bytes)
+            .saturating_sub(self.held_bytes)
     }
 
     /// What a write that has been accepted, and must land, can take. So can the tree nodes that

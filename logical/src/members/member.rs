@@ -31,6 +31,8 @@ struct Condition {
     /// How often `replica` has changed.
     replica_changes: u64,
     leaving: Option<Leaving>,
+    /// The device that it is being replaced with, if that began in this mount.
+    successor: Option<MemberId>,
     garbage: Garbage,
     committed: Committed,
     /// Set while it is not online.
@@ -61,7 +63,16 @@ impl Member {
     pub(crate) fn new(entry: &MemberEntry, state: DeviceState, module: Option<Arc<dyn Module>>) -> Self {
         let MemberEntry { id, device, tier, kind, replica, leaving, committed, trust, .. } = *entry;
         let garbage = if entry.has_garbage { Garbage::Some } else { Garbage::None };
-        let condition = Condition { state, replica, replica_changes: 0, leaving, garbage, committed, trust };
+        let condition = Condition {
+            state,
+            replica,
+            replica_changes: 0,
+            leaving,
+            successor: None,
+            garbage,
+            committed,
+            trust,
+        };
         Self {
             id,
             device,
@@ -205,8 +216,13 @@ impl Member {
         self.condition.read().leaving
     }
 
-    pub(crate) fn start_leaving(&self) {
+    pub(crate) fn successor(&self) -> Option<MemberId> {
+        self.condition.read().successor
+    }
+
+    pub(crate) fn start_leaving(&self, successor: Option<MemberId>) {
         let mut condition = self.condition.write();
+        condition.successor = successor;
         let gone = matches!(condition.state, DeviceState::Failed | DeviceState::Missing);
         condition.leaving = Some(if gone { Leaving::Abandoned } else { Leaving::Draining });
     }

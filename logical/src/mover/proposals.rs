@@ -19,6 +19,9 @@ const REST_FACTOR: f64 = 4.0;
 /// Proposals that need no copying are taken this many to a step.
 const FREE_MOVES_MAX: usize = 64;
 
+/// After so many proposals in a row that had no room, policies are not asked until something happens.
+const VAIN_PROPOSALS_MAX: u32 = 64;
+
 /// The proposal under way.
 struct Current {
     queued: Queued,
@@ -46,6 +49,8 @@ pub(super) struct Driver {
     worked: bool,
     /// When the cap on bandwidth allows the next copy.
     not_before: Duration,
+    /// The proposals in a row that had no room, and the count of checkpoints and the time at the first.
+    in_vain: Option<(u32, u64, Duration)>,
 }
 
 enum Advance {
@@ -64,7 +69,9 @@ impl Mover {
         let ran_dry = driver.worked && queue.status().queued == 0;
         if ran_dry || driver.ticked_at.is_none_or(|at| now.saturating_sub(at) >= TICK) {
             (driver.ticked_at, driver.worked) = (Some(now), false);
-            self.policies.tick();
+            if !self.is_asking_in_vain(&mut driver) {
+                self.policies.tick();
+            }
         }
         let mut progress = Progress::Idle;
         for _ in 0..FREE_MOVES_MAX {
@@ -87,9 +94,15 @@ impl Mover {
                 Ok(Advance::Partly) => driver.current = Some(current),
                 Ok(Advance::Done(file)) => {
                     driver.worked |= current.moved;
+                    driver.in_vain = driver.in_vain.filter(|_| !current.moved);
                     self.policies.conclude(current.queued, Ok(file), current.copied_bytes);
                 }
-                Err(why) => self.policies.conclude(current.queued, Err(why), current.copied_bytes),
+                Err(why) => {
+                    if why == Refusal::NoSpace {
+                        driver.in_vain.get_or_insert((0, self.checkpointer.count(), now)).0 += 1;
+                    }
+                    self.policies.conclude(current.queued, Err(why), current.copied_bytes);
+                }
             }
             progress = Progress::Worked;
             if copied_bytes > 0 {
@@ -98,6 +111,16 @@ impl Mover {
             }
         }
         progress
+    }
+
+    /// Whether the policies keep proposing what does not fit, in a pool that nobody is using.
+    fn is_asking_in_vain(&self, driver: &mut Driver) -> bool {
+        driver.in_vain = driver.in_vain.filter(|&(_, checkpoints, since)| {
+            let (view, quiet) = (self.policies.view(), self.clock.now().saturating_sub(since));
+            checkpoints == self.checkpointer.count()
+                && view.tiers.iter().all(|tier| tier.idle + TICK >= quiet)
+        });
+        driver.in_vain.is_some_and(|(proposals, ..)| proposals >= VAIN_PROPOSALS_MAX)
     }
 
     /// How long the mover pauses after a copy: for the cap on its bandwidth, and to leave a busy

@@ -135,26 +135,25 @@ impl Mover {
     fn admit(&self, edit: &Edit<'_>, task: &Task, request: Move<'_>) -> Result<Reservation<'_>> {
         let (members, missing) = (&edit.io.members, edit.missing(task));
         let relatives = self.volumes.relatives(&edit.file.volume, edit.file.id.number).len();
-        let mut planner = Planner { lenders: &task.lenders, ..edit.planner(Margin::Open) };
-        // Rebuilding a file that no other volume has takes no lasting room where it was before. So
-        // it need not wait for the room that is kept for unsharing.
+        let mut planner = Planner { lenders: &task.lenders, ..edit.planner_for(request.goal, Margin::Open) };
         let is_going = |id: &MemberId| !members.by_id(*id).is_some_and(|member| member.takes_data());
         let mut holders =
             edit.record.copies(task.span.holding.current()).flat_map(|copy| &copy.layout.members);
-        let is_plain_rebuild = relatives == 0 && request.goal == Goal::Conform && holders.any(is_going);
-        if is_plain_rebuild {
+        let is_rebuild = matches!(request.goal, Goal::Conform | Goal::Rebalance) && holders.any(is_going);
+        // Rebuilding a file that no other volume has, or getting it out of the way, takes no lasting
+        // room where it was. So that need not wait for the room that is kept for unsharing.
+        let is_neutral = relatives == 0 && (is_rebuild || matches!(request.goal, Goal::Vacate(_)));
+        if is_neutral {
             planner.rooms.lend_unsharing_room(&task.lenders);
         }
-        let reservation =
-            self.reserve(if is_plain_rebuild { Depth::Rewrite } else { request.depth }, relatives)?;
+        let reservation = self.reserve(if is_neutral { Depth::Rewrite } else { request.depth }, relatives)?;
         // Leaving a device that cannot free the old blocks helps only if the device itself is to go.
         let left = edit.record.copies(task.span.holding.named().minus(edit.outcome(task).named()));
         let sources = left.map(|copy| &copy.layout).filter(|_| request.goal != Goal::Conform);
         let can_unshare =
             |id: &MemberId| is_going(id) || self.ledger.can_unshare(&planner.rooms.of(*id), relatives + 1);
         let blocks = task.span.blocks.end - task.span.blocks.start;
-        let replaces = !task.lenders.is_empty()
-            || matches!(request.goal, Goal::Vacate(_) | Goal::Place(Action::Move(_)));
+        let replaces = is_rebuild || matches!(request.goal, Goal::Vacate(_) | Goal::Place(Action::Move(_)));
         if (relatives == 0
             || missing.iter().chain(sources).flat_map(|layout| &layout.members).all(can_unshare))
             && missing.iter().all(|layout| planner.fits(layout, blocks))
@@ -165,7 +164,8 @@ impl Mover {
         }
         let worthwhile_bytes =
             if task.lenders.is_empty() { byte_count(&task.span.blocks).min(256 << 10) } else { 1 };
-        if planner.rooms.iter().any(|(_, room)| room.pending_bytes() >= worthwhile_bytes) {
+        let lenders_wait = !task.lenders.is_empty() && self.ledger.has_promises();
+        if lenders_wait || planner.rooms.iter().any(|(_, room)| room.pending_bytes() >= worthwhile_bytes) {
             self.checkpointer.request();
         } else if !missing.is_empty() {
             self.await_settling();

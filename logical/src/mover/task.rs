@@ -29,6 +29,15 @@ pub(super) struct Task {
 }
 
 impl Edit<'_> {
+    /// Only the sweep may take the room that is held for devices that are leaving.
+    pub(super) fn planner_for(&self, goal: Goal, margin: Margin) -> Planner<'_> {
+        let mut planner = self.planner(margin);
+        if matches!(goal, Goal::Conform | Goal::Rebalance) {
+            planner.rooms.release_holds();
+        }
+        planner
+    }
+
     /// The devices that should shed this span: the fullest of its own that is above its tier's
     /// average, and with it all others above the average.
     fn overfull(&self, holding: Holding) -> Vec<MemberId> {
@@ -129,7 +138,7 @@ impl Edit<'_> {
             let reaches = required.is_none_or(|tier| plan.iter().any(|layout| layout.tier == tier));
             reaches && !plan.is_empty() && tolerance(plan.iter(), members) >= needed
         };
-        let mut planner = self.planner(Margin::Eventual);
+        let mut planner = self.planner_for(goal, Margin::Eventual);
         planner.widen = goal == Goal::Rebalance;
         if let Goal::Vacate(member) = &goal {
             // Room that is only about to be freed may be what another device has just vacated.
@@ -139,25 +148,34 @@ impl Edit<'_> {
         if goal == Goal::Rebalance {
             let overfull = self.overfull(span.holding);
             let evener =
-                Planner { excluded: &overfull, widen: true, ..self.planner(Margin::Eventual) }.plan(&demand);
+                Planner { excluded: &overfull, widen: true, ..self.planner_for(goal, Margin::Eventual) }
+                    .plan(&demand);
             let shape = |plan: &Plan| {
                 plan.iter().map(|layout| (layout.tier, layout.members.len())).collect::<Vec<_>>()
             };
             plan = if shape(&evener) == shape(&plan) { evener } else { plan };
         }
-        // Full devices have no room for a new stripe, but can lend it, since they hold the old one.
         let mut lenders = SmallVec::new();
         if matches!(goal, Goal::Conform | Goal::Rebalance)
             && let Some((old, new)) = self.substitute(&planner, span.holding)
-            && plan.iter().all(|layout| layout.members.len() < new.members.len())
             && new.parity == redundancy.tolerance()
             && matches!(redundancy, Redundancy::Parity { .. } | Redundancy::Stripe { .. })
             && required.is_none_or(|tier| tier == new.tier)
         {
-            lenders.extend(new.members.iter().copied().filter(|id| old.members.contains(id)));
-            let least_bytes = lenders.iter().map(|&id| planner.rooms.of(id).headroom_bytes()).min();
-            step_blocks = step_blocks.min(least_bytes.unwrap_or(u64::MAX) / 8 / BLOCK_BYTES).max(1);
-            plan = Plan::from_iter([new]);
+            let is_reordered = |layout: &Layout| {
+                (layout.members.len(), layout.unit_blocks) == (new.members.len(), new.unit_blocks)
+                    && layout.members.iter().all(|id| new.members.contains(id))
+            };
+            let is_narrower = plan.iter().all(|layout| layout.members.len() < new.members.len());
+            if is_narrower || plan.iter().any(is_reordered) {
+                // With each device in its old place, the new one takes just what the old one held.
+                // The others can lend room that they lack, since they hold the old stripe.
+                lenders.extend(new.members.iter().copied().filter(|id| old.members.contains(id)));
+                let least_bytes = lenders.iter().map(|&id| planner.rooms.of(id).headroom_bytes()).min();
+                step_blocks = step_blocks.min(least_bytes.unwrap_or(u64::MAX) / 8 / BLOCK_BYTES).max(1);
+                plan.retain(|layout| !is_narrower && !is_reordered(layout));
+                plan.push(new);
+            }
         }
         if !acceptable(&plan) {
             return Err(Error::NoSpace);

@@ -10,7 +10,7 @@ use crate::catalog::{CatalogStore, check_redundancy};
 use crate::checkpoint::{Checkpointer, Exclusive};
 use crate::error::PoolError;
 use crate::ledger::Ledger;
-use crate::members::{Member, Roster};
+use crate::members::{Member, MemberId, Roster};
 use crate::metadata::Metadata;
 use crate::plugin::Tier;
 use crate::report::DeviceState;
@@ -74,7 +74,7 @@ impl Devices {
             check_redundancy(redundancy, &sizes)?;
         }
         self.check_fit(&leaving, None)?;
-        leaving.start_leaving();
+        leaving.start_leaving(None);
         self.note_change(&guard);
         Ok(())
     }
@@ -84,7 +84,7 @@ impl Devices {
         let leaving = self.member(old)?;
         self.check_fit(&leaving, Some(&*module))?;
         self.join(&guard, leaving.tier, module)?;
-        leaving.start_leaving();
+        leaving.start_leaving(Some(MemberId(self.roster.members().last_id)));
         self.note_change(&guard);
         Ok(())
     }

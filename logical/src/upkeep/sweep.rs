@@ -253,6 +253,10 @@ impl Sweep {
     }
 
     fn conform_step(&self, pass: &mut Pass) -> Result<Walk> {
+        // The metadata has the first claim on a new device.
+        if !pass.leaving.is_empty() && self.replicas.is_pending() {
+            return Ok(Walk::Waiting);
+        }
         for _ in 0..FILES_PER_STEP {
             if !self.seek(&mut pass.cursor)? {
                 return Ok(Walk::Ended);

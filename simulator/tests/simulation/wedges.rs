@@ -1,7 +1,7 @@
 //! Ordinary events that, two together, must not stop a pool.
 
 use loris_logical::{Redundancy, Setting};
-use loris_naming::{Inode, NamingError};
+use loris_naming::{Allocation, Caller, Inode, NamingError};
 use loris_simulator::{Command, Cuts, Operation, Outcome, Shape, Simulation};
 use loris_stack::{Stack, StackError, unwatched};
 
@@ -127,7 +127,7 @@ fn full_under_a_snapshot(redundancy: &str) -> Simulation {
 /// Deletes every other name, which unshares all pages and frees none.
 fn thin_out(stack: &Stack) -> Result<(), NamingError> {
     let names = stack.naming().resolve("batch-names")?;
-    let entries = stack.naming().read_directory(names, 0, 3000)?;
+    let entries = stack.naming().read_directory(names, 0, 5000)?;
     entries.iter().step_by(2).try_for_each(|entry| stack.naming().unlink(names, &entry.name))
 }
 
@@ -184,6 +184,89 @@ fn deleting_under_a_snapshot_does_not_keep_a_full_pool_from_rebuilding_other_fil
     pool.run([Command::ReplaceDevice { old: "hdd0".into(), size_bytes: 64 * MIB }, Command::Sweep]).unwrap();
     let stack = open_without(&copy_of(&pool), &["hdd0", "hdd1"]).unwrap();
     assert_eq!(stack.lost_files(10, &mut unwatched).unwrap().files.len(), 0);
+}
+
+#[test]
+fn clients_cannot_take_the_room_that_a_replacement_needs() {
+    for (redundancy, works) in [("parity", true), ("parity", false), ("mirror", true), ("mirror", false)] {
+        let mut pool = pool_with(redundancy, &[64; 4]);
+        pool.run(batch("batch-old", Shape::Files { name_bytes: 1, file_bytes: MIB }, 80)).unwrap();
+        let how = Allocation::Reserve { keep_size: false };
+        let reserve = Operation::Allocate { path: "reserved".into(), offset: 0, length: 16 * MIB, how };
+        pool.run([Operation::create("reserved"), reserve]).unwrap();
+        pool.run((!works).then(|| Command::Unplug(vec!["hdd0".into()]))).unwrap();
+        pool.run([Command::ReplaceDevice { old: "hdd0".into(), size_bytes: 64 * MIB }]).unwrap();
+        // No background step runs until the pool is full.
+        let naming = pool.stack().naming();
+        let file = naming.create(Inode::ROOT, b"filler", 0o644, &Caller::ROOT).unwrap().inode;
+        let piece = vec![1; MIB as usize];
+        assert!((0..300).any(|index| naming.write(file, index * MIB, &piece).is_err()));
+        pool.stack().wait_for_sweep(&mut unwatched).unwrap();
+        let status = pool.stack().pool().status();
+        assert_eq!((status.devices.len(), status.warnings), (5, Vec::new()), "{redundancy}, works: {works}");
+    }
+}
+
+#[test]
+fn a_new_ssd_gets_the_metadata_although_the_whole_disk_is_preallocated() {
+    let mut setup = setup(loris_plugins::DEFAULT_POLICY);
+    setup.devices = vec![("ssd", SMALL), ("hdd", 256 * MIB)];
+    let mut pool = simulate(setup);
+    pool.run([Operation::create("reserved")]).unwrap();
+    let length = pool.stack().naming().statfs(Inode::ROOT).unwrap().available_bytes;
+    let how = Allocation::Reserve { keep_size: true };
+    pool.run([Operation::Allocate { path: "reserved".into(), offset: 0, length, how }]).unwrap();
+    pool.run([
+        Command::AddDevice { tier: "ssd".into(), size_bytes: SMALL, rebalance: false },
+        Command::Sweep,
+    ])
+    .unwrap();
+    assert!(pool.stack().pool().status().devices.iter().all(|device| device.holds_metadata));
+}
+
+#[test]
+fn the_ssd_may_die_with_the_power_while_its_successor_joins() {
+    let mut pool = pool(&[16, 16]);
+    pool.cut(Cuts::OneIn(1));
+    for round in 0..6 {
+        pool.run([Operation::MakeDirectory(format!("{round}")), Operation::Sync]).unwrap();
+        let old = pool.stack().pool().status().devices[0].name.clone();
+        pool.run([Command::ReplaceDevice { old, size_bytes: SMALL }, Command::Sweep]).unwrap();
+    }
+    pool.finish().unwrap();
+}
+
+#[test]
+fn a_policy_that_has_no_room_for_its_moves_comes_to_rest() {
+    let mut setup = setup_with("cold-dst-plain", "single", 1, 0);
+    setup.devices.push(("hdd", SMALL));
+    let mut pool = simulate(setup);
+    fill(&mut pool, 16 << 10);
+    let mut refused_after = |seconds| {
+        pool.run([wait(seconds)]).unwrap();
+        pool.stack().pool().status().moves.refused
+    };
+    let refused = refused_after(300);
+    assert!(refused > 0);
+    assert_eq!(refused_after(120), refused);
+}
+
+#[test]
+fn a_disk_that_has_spent_its_room_for_unsharing_has_the_metadata_again_once_there_is_a_new_one() {
+    for snapshot_has_the_data in [false, true] {
+        let mut pool = pool(&[48]);
+        pool.run(batch("batch-names", LONG_NAMES, 4000)).unwrap();
+        let count = if snapshot_has_the_data { 24 } else { 1 };
+        pool.run(batch("batch-old", Shape::Files { name_bytes: 1, file_bytes: MIB }, count)).unwrap();
+        pool.run([Operation::Snapshot { from: String::new(), to: "snapshot".into() }]).unwrap();
+        fill(&mut pool, 256 << 10);
+        thin_out(pool.stack()).unwrap();
+        add_large_disk(&mut pool);
+        pool.run(batch("batch-new", LONG_NAMES, 100)).unwrap();
+        pool.come_to_rest().unwrap();
+        let status = pool.stack().pool().status();
+        assert!(status.devices[1..].iter().all(|device| device.holds_metadata), "{:?}", status.warnings);
+    }
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Which replica to make or drop next.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -28,15 +28,24 @@ struct Setback {
 /// Only trying tells how large a replica is, since snapshots share pages. So a device that has been
 /// tried is not tried again until it has clearly more room, or the pool less metadata.
 #[derive(Default)]
-pub(super) struct Setbacks(BTreeMap<MemberId, Setback>);
+pub(super) struct Setbacks {
+    last: BTreeMap<MemberId, Setback>,
+    /// Those that have been given a second try without that.
+    retried: BTreeSet<MemberId>,
+}
 
 impl Setbacks {
     pub(super) fn forget(&mut self, member: MemberId) {
-        self.0.remove(&member);
+        self.last.remove(&member);
+    }
+
+    /// Whether `member` has yet to have its second try, which this uses up.
+    pub(super) fn grant_retry(&mut self, member: MemberId) -> bool {
+        self.retried.insert(member)
     }
 
     fn allow(&self, member: MemberId, now: Setback) -> bool {
-        self.0.get(&member).is_none_or(|then| {
+        self.last.get(&member).is_none_or(|then| {
             let has_more_room = now.reach_bytes > then.reach_bytes + then.reach_bytes / 8 + (256 << 10);
             let needs_less = now.metadata_pages < then.metadata_pages - then.metadata_pages / 8;
             !then.is_provisional && (has_more_room || needs_less)
@@ -78,7 +87,7 @@ impl Replicas {
     /// The devices have freed all that was deleted, so it shows what room a dropped replica had.
     pub(crate) fn note_all_freed(&self) {
         let is_provisional = |member: &&Arc<Member>| {
-            self.setbacks.lock().0.get(&member.id).is_some_and(|setback| setback.is_provisional)
+            self.setbacks.lock().last.get(&member.id).is_some_and(|setback| setback.is_provisional)
         };
         self.roster
             .members()
@@ -90,7 +99,7 @@ impl Replicas {
     pub(super) fn note_setback(&self, member: &Member, is_provisional: bool) {
         let now = self.standing(member, &self.ledger.rooms(&self.roster.members()));
         let mut setbacks = self.setbacks.lock();
-        let setback = setbacks.0.entry(member.id).or_insert(now);
+        let setback = setbacks.last.entry(member.id).or_insert(now);
         *setback = Setback { reach_bytes: setback.reach_bytes.max(now.reach_bytes), is_provisional, ..now };
     }
 

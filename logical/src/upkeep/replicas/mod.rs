@@ -188,8 +188,18 @@ impl Replicas {
 
     fn give_up(&self, member: &Member) -> Result<()> {
         tracing::info!(device = member.name, "giving up a copy of the metadata");
+        let was_whole = member.replica().is_whole();
         self.metadata.drop_replica(&self.checkpointer.enter()?, member);
         self.note_setback(member, true);
+        // A whole replica without room refuses the very moves that would make some, and a new one
+        // does not. That is worth a try where the pool is short of replicas.
+        let members = self.roster.members();
+        let slow = members.replicas().filter(|(other, _)| !members.is_fast(other)).count();
+        let mut setbacks = self.setbacks.lock();
+        if was_whole && !members.is_fast(member) && slow < self.wanted() && setbacks.grant_retry(member.id) {
+            setbacks.forget(member.id);
+        }
+        drop(setbacks);
         self.checkpointer.request();
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use loris_interface::{Clock, Error, FileId, FileType, Result, Store};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, ReentrantMutex, RwLock};
 
 use crate::CacheOptions;
 use crate::log::{Journal, replay};
@@ -26,7 +26,8 @@ pub struct Cache {
     pub(crate) table: Table,
     pub(crate) buffers: Buffers,
     pub(crate) journal: Mutex<Journal>,
-    pub(crate) seeking_room: Mutex<()>,
+    /// Reentrant, since a refused `preallocate` may in its turn be refused a transaction.
+    pub(crate) seeking_room: ReentrantMutex<()>,
     pub(crate) durability: Arc<Mutex<()>>,
     pub(crate) gate: Arc<RwLock<()>>,
     /// How many cuts have been begun.
@@ -55,7 +56,7 @@ impl Cache {
             bypass_data: options.bypass_data,
             buffers: Buffers::new(limits.spare_bytes),
             journal: Mutex::new(Journal::new(limits.journal_bytes)),
-            seeking_room: Mutex::default(),
+            seeking_room: ReentrantMutex::default(),
             durability: Arc::default(),
             gate: Arc::default(),
             cuts: AtomicU64::new(0),

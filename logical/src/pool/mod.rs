@@ -7,13 +7,16 @@ mod store;
 
 use std::sync::Arc;
 
-use loris_interface::{DeviceId, FileId, FileNumber, Module, PoolId, Problem, Progress, Result, VolumeId};
+use loris_interface::{
+    DeviceId, FileId, FileNumber, Hint, Module, PoolId, Problem, Progress, Result, VolumeId,
+};
 use parking_lot::Mutex;
 
 use crate::base::Base;
 use crate::configure::Configurator;
 use crate::data::Data;
 use crate::error::PoolError;
+use crate::inherit::hint_in;
 use crate::ledger::Depth;
 use crate::mover::{Moved, Mover};
 use crate::plugin::Tier;
@@ -79,6 +82,11 @@ impl Pool {
     /// depend on how much that is. Existing data follows in the background.
     pub fn set(&self, file: FileId, setting: Setting) -> Result<(), PoolError> {
         self.configurator.set(file, &setting)
+    }
+
+    /// The directory and the name that a file was last given.
+    pub fn hint(&self, file: FileId) -> Result<Option<Hint>> {
+        hint_in(&self.base.volumes.get(file.volume)?.index, file)
     }
 
     /// The rules, in the order in which they are tried.

@@ -293,5 +293,8 @@ fn metadata_that_has_outgrown_the_disks_is_named_as_the_reason_for_refusals() {
         warnings.iter().any(|warning| warning.contains("larger devices to the tier hdd")),
         "{warnings:?}"
     );
-    assert_eq!(pool.stack().naming().statfs(Inode::ROOT).unwrap().available_bytes, 0);
+    let naming = pool.stack().naming();
+    assert_eq!(naming.statfs(Inode::ROOT).unwrap().available_bytes, 0);
+    let file = naming.read_directory(naming.resolve("batch-names").unwrap(), 0, 1).unwrap()[0].inode;
+    assert!(naming.fallocate(file, 0, 1 << 30, Allocation::Reserve { keep_size: true }).is_err());
 }

@@ -153,6 +153,10 @@ fn empty_files_in_a_full_pool_do_not_take_the_room_that_deleting_needs() {
         assert!(matches!(pool.step(grow).unwrap(), Outcome::Refused(_)));
         pool.come_to_rest().unwrap();
         thin_out(pool.stack()).unwrap();
+        // Now even the transaction of this call is refused, within its own search for room.
+        let naming = pool.stack().naming();
+        let file = naming.read_directory(naming.resolve("batch-names").unwrap(), 0, 1).unwrap()[0].inode;
+        assert!(naming.fallocate(file, 0, 64 * MIB, Allocation::Reserve { keep_size: true }).is_err());
     }
 }
 
@@ -295,6 +299,4 @@ fn metadata_that_has_outgrown_the_disks_is_named_as_the_reason_for_refusals() {
     );
     let naming = pool.stack().naming();
     assert_eq!(naming.statfs(Inode::ROOT).unwrap().available_bytes, 0);
-    let file = naming.read_directory(naming.resolve("batch-names").unwrap(), 0, 1).unwrap()[0].inode;
-    assert!(naming.fallocate(file, 0, 1 << 30, Allocation::Reserve { keep_size: true }).is_err());
 }

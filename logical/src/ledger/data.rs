@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use loris_interface::{BLOCK_BYTES, Error, Module, Result, Space, VolumeId};
 
-use super::capacity::{net_bytes, room_for_copies};
+use super::capacity::room_for_copies;
 use super::{Depth, GROWTH_BYTES_MIN, Ledger, Room, Rooms};
 use crate::index::ranges::{Holding, byte_count};
 use crate::layout::WIDTH_MAX;
@@ -84,8 +84,8 @@ impl Ledger {
         let nodes = (self.promises_outstanding().saturating_sub(1) * PROMISE_OVERHEAD_BYTES)
             .min(used_bytes + promised / 8);
         let others = (promised + nodes).saturating_mul(disorder).saturating_add(preallocated);
-        let open = rooms.for_data().map(|(member, room)| (member.tier, room.data_bytes(Margin::Open)));
-        bytes.saturating_add(self.as_much_as(rooms, others, redundancy)) <= net_bytes(open, redundancy)
+        let net = rooms.net_bytes(redundancy, |room| room.data_bytes(Margin::Open));
+        bytes.saturating_add(self.as_much_as(rooms, others, redundancy)) <= net
     }
 
     /// Whether `bytes` with `redundancy` fit now, beside all that is outstanding.
@@ -215,7 +215,7 @@ impl Ledger {
     /// Fails unless `promised_bytes` can land, with the help of most of the headroom.
     fn check_landing(&self, rooms: &Rooms, redundancy: Redundancy, promised_bytes: u64) -> Result<()> {
         let left = |room: &Room| room.data_bytes(Margin::Last).saturating_sub(room.headroom_bytes() / 4);
-        let net = net_bytes(rooms.for_data().map(|(member, room)| (member.tier, left(room))), redundancy);
+        let net = rooms.net_bytes(redundancy, left);
         let nodes = self.promises_outstanding().saturating_sub(1) * PROMISE_OVERHEAD_BYTES;
         if self.as_much_as(rooms, promised_bytes.saturating_add(nodes), redundancy) <= net {
             Ok(())
@@ -251,8 +251,8 @@ impl Ledger {
     pub(crate) fn space(&self, volume: &Volume, redundancy: Redundancy) -> Space {
         let rooms = self.rooms(&self.roster.members());
         let net = |bytes: &dyn Fn(&Room) -> u64| {
-            let each = |room| bytes(room).saturating_sub(WRITE_OVERHEAD_BYTES + UNADVERTISED_BYTES);
-            let net = net_bytes(rooms.for_data().map(|(member, room)| (member.tier, each(room))), redundancy);
+            let each = |room: &Room| bytes(room).saturating_sub(WRITE_OVERHEAD_BYTES + UNADVERTISED_BYTES);
+            let net = rooms.net_bytes(redundancy, each);
             // Where a file goes on in another stripe, a row stays part empty.
             if matches!(redundancy, Redundancy::Parity { .. } | Redundancy::Stripe { .. }) {
                 net - net / 128

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, Result};
 
-use super::capacity::net_bytes;
 use super::{Depth, Ledger, PAGE_COST, PAGE_COST_MAX, RANGES_PER_PAGE, Room, Rooms, unsharing_bytes};
 use crate::members::{Member, Members};
 use crate::volumes::Volume;
@@ -227,12 +226,7 @@ impl Ledger {
 
     /// Whether the metadata cannot grow, although there is much room for data.
     pub(crate) fn metadata_has_outgrown(&self, rooms: &Rooms) -> bool {
-        let net = |bytes: fn(&Room) -> u64| {
-            net_bytes(
-                rooms.for_data().map(|(member, room)| (member.tier, bytes(room))),
-                self.catalog.redundancy(),
-            )
-        };
+        let net = |bytes: fn(&Room) -> u64| rooms.net_bytes(self.catalog.redundancy(), bytes);
         self.metadata_is_stuck.load(SeqCst)
             && net(Room::eventual_bytes) > net(Room::capacity_bytes) / 8
             && rooms.replicas().any(|(_, room)| !room.could_grow(GROWTH_BYTES_MIN))

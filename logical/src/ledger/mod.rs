@@ -116,9 +116,8 @@ impl Ledger {
         let promised_pages = (2 * self.promises_outstanding()).min(census.writable_pages + dirty_pages)
             + promised_bytes / BLOCK_BYTES / RANGES_PER_PAGE;
         let unsharing_bytes = unsharing_bytes(&census) + more_shared_pages * PAGE_COST;
-        let slow_replicas = members.replicas().filter(|(member, _)| !members.is_fast(member)).count();
         let tolerance = self.catalog.tolerance();
-        let fast_is_essential = slow_replicas <= tolerance.into();
+        let fast_is_essential = members.slow_replica_count() <= tolerance.into();
 
         let (mut rooms, mut images) = (Rooms(SmallVec::new()), SmallVec::new());
         for (member, module) in members.online() {

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use loris_interface::{HostSpace, ModuleSpace};
 use smallvec::SmallVec;
 
+use super::capacity::net_bytes;
 use crate::members::{Member, MemberId};
+use crate::settings::Redundancy;
 
 /// A page with its twin, and the most that the tree above it can take: a leaf and a share of the branches.
 pub(super) const PAGE_COST_MAX: u64 = 17 << 10;
@@ -191,6 +193,11 @@ impl Rooms {
     /// Those that new file data may go to.
     pub(crate) fn for_data(&self) -> impl Iterator<Item = (&Arc<Member>, &Room)> + Clone {
         self.iter().filter(|(member, _)| member.takes_data())
+    }
+
+    /// The most data with `redundancy` that fits, if each device has `bytes` for it.
+    pub(super) fn net_bytes(&self, redundancy: Redundancy, bytes: impl Fn(&Room) -> u64) -> u64 {
+        net_bytes(self.for_data().map(|(member, room)| (member.tier, bytes(room))), redundancy)
     }
 
     /// What file data can take now on the devices other than `member`.

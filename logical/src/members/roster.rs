@@ -41,6 +41,11 @@ impl Members {
         self.iter().find(|member| member.device == device)
     }
 
+    /// Whether `id` is a member that new file data may go to.
+    pub(crate) fn takes_data(&self, id: MemberId) -> bool {
+        self.by_id(id).is_some_and(|member| member.takes_data())
+    }
+
     pub(crate) fn online(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
         self.iter().filter_map(|member| Some((member, member.online()?)))
     }
@@ -62,6 +67,11 @@ impl Members {
     /// The working devices that have all of the metadata, those of the slowest tier perhaps with a lag.
     pub(crate) fn replicas(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
         self.online().filter(|(member, _)| member.replica().is_whole())
+    }
+
+    /// How many of those are in the slowest tier.
+    pub(crate) fn slow_replica_count(&self) -> usize {
+        self.replicas().filter(|(member, _)| !self.is_fast(member)).count()
     }
 
     /// How many of the devices that `count` each tier has.

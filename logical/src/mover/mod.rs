@@ -45,6 +45,13 @@ pub(crate) enum Goal {
     Vacate(MemberId),
 }
 
+impl Goal {
+    /// Whether it makes a file what its settings and the devices call for, as the sweep does.
+    fn conforms(self) -> bool {
+        matches!(self, Self::Conform | Self::Rebalance)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Move<'a> {
     pub(crate) goal: Goal,

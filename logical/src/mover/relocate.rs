@@ -136,10 +136,10 @@ impl Mover {
         let (members, missing) = (&edit.io.members, edit.missing(task));
         let relatives = self.volumes.relatives(&edit.file.volume, edit.file.id.number).len();
         let mut planner = Planner { lenders: &task.lenders, ..edit.planner_for(request.goal, Margin::Open) };
-        let is_going = |id: &MemberId| !members.by_id(*id).is_some_and(|member| member.takes_data());
+        let is_going = |id: &MemberId| !members.takes_data(*id);
         let mut holders =
             edit.record.copies(task.span.holding.current()).flat_map(|copy| &copy.layout.members);
-        let is_rebuild = matches!(request.goal, Goal::Conform | Goal::Rebalance) && holders.any(is_going);
+        let is_rebuild = request.goal.conforms() && holders.any(is_going);
         // Rebuilding a file that no other volume has, or getting it out of the way, takes no lasting
         // room where it was. So that need not wait for the room that is kept for unsharing.
         let is_neutral = relatives == 0 && (is_rebuild || matches!(request.goal, Goal::Vacate(_)));

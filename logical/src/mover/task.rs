@@ -32,7 +32,7 @@ impl Edit<'_> {
     /// Only the sweep may take the room that is held for devices that are leaving.
     pub(super) fn planner_for(&self, goal: Goal, margin: Margin) -> Planner<'_> {
         let mut planner = self.planner(margin);
-        if matches!(goal, Goal::Conform | Goal::Rebalance) {
+        if goal.conforms() {
             planner.rooms.release_holds();
         }
         planner
@@ -62,8 +62,7 @@ impl Edit<'_> {
 
     /// For a stripe with a device that is going: the stripe, and the same with another in its place.
     fn substitute(&self, planner: &Planner<'_>, holding: Holding) -> Option<(&Layout, Layout)> {
-        let members = &self.io.members;
-        let stays = |id: &MemberId| members.by_id(*id).is_some_and(|member| member.takes_data());
+        let stays = |id: &MemberId| self.io.members.takes_data(*id);
         let mut copies = self.record.copies(holding.current()).map(|copy| &copy.layout);
         let old = copies.find(|layout| layout.members.len() > 1 && !layout.members.iter().all(stays))?;
         let mut new = old.clone();
@@ -156,7 +155,7 @@ impl Edit<'_> {
             plan = if shape(&evener) == shape(&plan) { evener } else { plan };
         }
         let mut lenders = SmallVec::new();
-        if matches!(goal, Goal::Conform | Goal::Rebalance)
+        if goal.conforms()
             && let Some((old, new)) = self.substitute(&planner, span.holding)
             && new.parity == redundancy.tolerance()
             && matches!(redundancy, Redundancy::Parity { .. } | Redundancy::Stripe { .. })

@@ -39,9 +39,11 @@ impl Setbacks {
         self.last.remove(&member);
     }
 
-    /// Whether `member` has yet to have its second try, which this uses up.
-    pub(super) fn grant_retry(&mut self, member: MemberId) -> bool {
-        self.retried.insert(member)
+    /// The same, unless `member` has had such a second try before.
+    pub(super) fn forget_once(&mut self, member: MemberId) {
+        if self.retried.insert(member) {
+            self.forget(member);
+        }
     }
 
     fn allow(&self, member: MemberId, now: Setback) -> bool {

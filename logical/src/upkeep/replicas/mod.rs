@@ -194,12 +194,9 @@ impl Replicas {
         // A whole replica without room refuses the very moves that would make some, and a new one
         // does not. That is worth a try where the pool is short of replicas.
         let members = self.roster.members();
-        let slow = members.replicas().filter(|(other, _)| !members.is_fast(other)).count();
-        let mut setbacks = self.setbacks.lock();
-        if was_whole && !members.is_fast(member) && slow < self.wanted() && setbacks.grant_retry(member.id) {
-            setbacks.forget(member.id);
+        if was_whole && !members.is_fast(member) && members.slow_replica_count() < self.wanted() {
+            self.setbacks.lock().forget_once(member.id);
         }
-        drop(setbacks);
         self.checkpointer.request();
         Ok(())
     }

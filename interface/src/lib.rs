@@ -33,7 +33,7 @@ pub use files::{
 pub use ids::{DeviceId, FileId, FileNumber, Generation, PoolId, VolumeId};
 pub use module::{
     ClosedModule, Identity, LABEL_BYTES_MAX, LogChain, Module, ModuleHealth, ModuleSpace, Problem, Saved,
-    ScrubStep,
+    ScrubFindings, ScrubStep,
 };
 pub use size::{SizeError, format_size, parse_size};
 pub use store::{LOG_RECORD_BYTES_MAX, Space, Store, Urgency};

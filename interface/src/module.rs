@@ -1,6 +1,6 @@
 //! What the logical layer needs of a physical module besides files.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -99,6 +99,16 @@ pub struct ScrubStep {
     pub problems: Vec<Problem>,
 }
 
+/// The outcome of [`Module::scrub_on`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScrubFindings {
+    /// What was verified, and the bad blocks among it.
+    pub step: ScrubStep,
+    /// Runs of file ids, each within one volume, of which the device has lost a part of the map.
+    pub unmapped: Vec<RangeInclusive<FileId>>,
+}
+
 /// Names one run of intent log records. The pool draws a new one for each checkpoint.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LogChain(pub u128);
@@ -195,6 +205,17 @@ pub trait Module: Files {
     /// Reads and verifies about a mebibyte from `cursor` (empty at first), both twins of whatever
     /// has two, and repairs from the good twin. Runs beside other calls; counts as a change if it made one.
     fn scrub_step(&self, cursor: &[u8]) -> Result<ScrubStep>;
+
+    /// [`Self::scrub_step`], which also says which files a lost tree node affects.
+    fn scrub_on(&self, cursor: &[u8]) -> Result<ScrubFindings> {
+        self.scrub_step(cursor).map(|step| ScrubFindings { step, unmapped: Vec::new() })
+    }
+
+    /// Makes the module's own structures sound, and tells `report` of each thing that it changes.
+    /// It gives up nothing that can still be read. Nothing else runs beside it, and it counts as a change.
+    fn repair(&self, _report: &mut dyn FnMut(Problem)) -> Result<()> {
+        Ok(())
+    }
 
     /// Verifies the superblocks, the trees, the free space and the reference counts against each
     /// other, and every block against its checksum. Nothing else runs beside it.

@@ -71,9 +71,6 @@ pub use mover::Moved;
 pub use options::PoolOptions;
 pub use policies::Tap;
 pub use pool::Pool;
-pub use report::{
-    CopyLocation, DeviceState, DeviceStatus, JobStatus, Location, MoveStatus, PolicyStatus, RangeLocation,
-    ScrubReport, Status, TierStatus, VolumeStatus,
-};
+pub use report::*;
 pub use settings::{Redundancy, RedundancyError, Rule, Setting};
 pub use upkeep::Scrub;

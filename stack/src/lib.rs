@@ -20,6 +20,7 @@ mod error;
 mod integrity;
 mod membership;
 mod options;
+mod scrub;
 mod stack;
 mod steering;
 mod survey;

@@ -26,6 +26,8 @@ pub struct Options {
     pub bypass_cache: bool,
     /// Open the pool even if members are missing or the intent log is damaged.
     pub degraded: bool,
+    /// Open the pool at its last checkpoint, and give up what the intent log holds.
+    pub skip_log: bool,
     /// Refuse every change, and write nothing to any device.
     pub read_only: bool,
     /// How far the slowest tier's copy of the metadata may fall behind.
@@ -59,6 +61,7 @@ impl Options {
             cache_bytes: CacheOptions::default().capacity_bytes,
             bypass_cache: false,
             degraded: false,
+            skip_log: false,
             read_only: false,
             metadata_lag_max: pool.metadata_lag_max,
             move_bytes_per_s: pool.move_bytes_per_s,

@@ -7,8 +7,8 @@ use loris_btree::PAGE_BYTES;
 use loris_interface::{Error, FileId, Progress, Result};
 
 use super::{Data, Edit};
-use crate::index::ranges::{Holding, Slots, Span};
-use crate::index::record::Copy;
+use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span};
+use crate::index::record::{Copy, METADATA_SLOT, logical};
 use crate::ledger::Depth;
 use crate::volumes::OpenFile;
 
@@ -97,6 +97,26 @@ impl Data {
                 }
             }
             outcome
+        })
+    }
+
+    /// Mends a bad block of a physical file from the other devices.
+    pub(crate) fn mend(&self, stored: FileId, block: u64) -> Result<()> {
+        let (id, slot) = logical(stored);
+        if slot == METADATA_SLOT || id.number.0 == 0 {
+            return self.repair_page(stored, block);
+        }
+        let file = self.volumes.file(id)?;
+        let layout = file.state.read().record()?.copy(slot).map(|copy| copy.layout.clone());
+        // A block of a parity copy may be parity, which stands for the same block of each unit in its row.
+        let Some(layout) = layout.filter(|layout| layout.parity > 0) else {
+            return self.repair(&file, block..block + 1);
+        };
+        let (unit, row) = (u64::from(layout.unit_blocks), block / layout.row_blocks());
+        let mut blocks =
+            (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
+        blocks.try_for_each(|block| {
+            self.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end))
         })
     }
 }

@@ -2,14 +2,15 @@
 
 mod files;
 mod open;
+mod protection;
+mod repair;
+mod scrub;
 mod status;
 mod store;
 
 use std::sync::Arc;
 
-use loris_interface::{
-    DeviceId, FileId, FileNumber, Hint, Module, PoolId, Problem, Progress, Result, VolumeId,
-};
+use loris_interface::{DeviceId, FileId, FileNumber, Hint, Module, PoolId, Progress, Result, VolumeId};
 use parking_lot::Mutex;
 
 use crate::base::Base;
@@ -24,7 +25,7 @@ use crate::policies::{Policies, Tap};
 use crate::report::Location;
 use crate::saver::Saver;
 use crate::settings::{Rule, Setting};
-use crate::upkeep::{Checker, Devices, Introductions, Reclaimer, Replicas, Scrub, Scrubber, Sweep, Tidier};
+use crate::upkeep::{Checker, Devices, Introductions, Reclaimer, Replicas, Scrubber, Sweep, Tidier};
 
 /// Devices in tiers, as one store of files.
 ///
@@ -174,17 +175,8 @@ impl Pool {
             self.sweep.step(),
             self.tidier.step(),
             self.introductions.step(),
+            self.scrubber.tend(),
         ];
         if steps.contains(&Progress::Worked) { Progress::Worked } else { Progress::Idle }
-    }
-
-    /// Verifies about a mebibyte. Idle once the scrub is over.
-    pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<Progress> {
-        self.scrubber.step(scrub)
-    }
-
-    /// Reports all that is wrong. It follows a checkpoint, and nothing else runs beside it.
-    pub fn check(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {
-        self.checker.check(report)
     }
 }

@@ -231,6 +231,7 @@ impl Pool {
         let Base { checkpointer, metadata, .. } = &self.base;
         let guard = checkpointer.enter()?;
         self.policies.save(&guard)?;
+        self.scrubber.save(&guard)?;
         metadata.end_lag();
         checkpointer.close(&guard);
         if metadata.pending_pages().backlog > 0 || checkpointer.count() > 0 {

@@ -6,13 +6,13 @@ use super::Pool;
 use crate::base::Base;
 use crate::members::Member;
 use crate::plugin::Tier;
-use crate::report::{DeviceState, DeviceStatus, JobStatus, Status, TierStatus, VolumeStatus};
+use crate::report::{DeviceState, DeviceStatus, Status, TierStatus, VolumeStatus};
 use crate::volumes::VolumeRecord;
 
 impl Pool {
     /// The state of the pool. It touches no device.
     pub fn status(&self) -> Status {
-        let Base { roster, checkpointer, metadata, catalog, sweep_queue, warnings, .. } = &self.base;
+        let Base { roster, checkpointer, metadata, catalog, warnings, .. } = &self.base;
         let members = roster.members();
         let tier = |tier: Tier| TierStatus {
             name: roster.tier_name(tier),
@@ -22,8 +22,6 @@ impl Pool {
         };
         let at_risk_blocks =
             self.sum(|record| if record.snapshot { 0 } else { record.totals.at_risk_blocks });
-        let busy = sweep_queue.is_pending() || self.replicas.is_pending() || self.tidier.is_pending();
-        let files = self.sum(|record| record.totals.files);
         Status {
             pool: self.id().to_string(),
             read_only: checkpointer.halted().map(ToString::to_string),
@@ -35,13 +33,13 @@ impl Pool {
             metadata_lag_s: metadata.lag().unwrap_or_default().as_secs_f64(),
             damaged_files: catalog.get().damaged.iter().copied().collect(),
             repaired_blocks: self.data.repaired_blocks(),
-            sweep: busy.then(|| JobStatus { done: self.sweep.files_done().min(files), total: files }),
+            sweep: self.sweep_status(),
             warnings: [self.replicas.warnings(), warnings.list()].concat(),
             checkpoints: checkpointer.count(),
         }
     }
 
-    fn sum(&self, count: fn(&VolumeRecord) -> u64) -> u64 {
+    pub(super) fn sum(&self, count: fn(&VolumeRecord) -> u64) -> u64 {
         self.base.volumes.all().iter().map(|volume| volume.with(count)).fold(0, u64::saturating_add)
     }
 

@@ -8,12 +8,10 @@ use crate::base::Base;
 use crate::catalog::CatalogStore;
 use crate::checkpoint::Checkpointer;
 use crate::data::Data;
-use crate::index::ranges::ALL_BLOCKS;
-use crate::index::record::{METADATA_SLOT, logical};
+use crate::index::record::logical;
 use crate::members::{MemberId, Roster};
 use crate::metadata::{ReplicaFiles, SYSTEM_VOLUME};
 use crate::report::ScrubReport;
-use crate::volumes::Volumes;
 
 const LISTED_MAX: usize = 1000;
 
@@ -32,14 +30,13 @@ pub(crate) struct Scrubber {
     roster: Arc<Roster>,
     checkpointer: Arc<Checkpointer>,
     catalog: Arc<CatalogStore>,
-    volumes: Arc<Volumes>,
     data: Arc<Data>,
 }
 
 impl Scrubber {
     pub(crate) fn new(base: &Base, data: Arc<Data>) -> Self {
-        let Base { roster, checkpointer, catalog, volumes, .. } = base.clone();
-        Self { roster, checkpointer, catalog, volumes, data }
+        let Base { roster, checkpointer, catalog, .. } = base.clone();
+        Self { roster, checkpointer, catalog, data }
     }
 
     fn repaired_blocks(&self) -> u64 {
@@ -76,7 +73,7 @@ impl Scrubber {
         for (stored, offset) in step.bad_blocks {
             let stored = ReplicaFiles::named_by(stored);
             let (file, _) = logical(stored);
-            match self.mend(stored, offset / BLOCK_BYTES) {
+            match self.data.mend(stored, offset / BLOCK_BYTES) {
                 Ok(()) | Err(Error::NoFile(_) | Error::NoVolume(_)) => {}
                 Err(Error::NoSpace) => report
                     .problems
@@ -103,23 +100,13 @@ impl Scrubber {
         Ok(Progress::Worked)
     }
 
-    /// Mends a bad block of a physical file from the other devices.
-    fn mend(&self, stored: FileId, block: u64) -> Result<()> {
-        let (id, slot) = logical(stored);
-        if slot == METADATA_SLOT || id.number.0 == 0 {
-            return self.data.repair_page(stored, block);
-        }
-        let file = self.volumes.file(id)?;
-        let layout = file.state.read().record()?.copy(slot).map(|copy| copy.layout.clone());
-        // A block of a parity copy may be parity, which stands for the same block of each unit in its row.
-        let Some(layout) = layout.filter(|layout| layout.parity > 0) else {
-            return self.data.repair(&file, block..block + 1);
-        };
-        let (unit, row) = (u64::from(layout.unit_blocks), block / layout.row_blocks());
-        let mut blocks =
-            (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
-        blocks.try_for_each(|block| {
-            self.data.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end))
-        })
+    /// One step of background work.
+    pub(crate) fn tend(&self) -> Progress {
+        Progress::Idle
+    }
+
+    /// Stores what must outlast an unmount.
+    pub(crate) fn save(&self, _: &crate::checkpoint::Changing<'_>) -> Result<()> {
+        Ok(())
     }
 }

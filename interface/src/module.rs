@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    DeviceId, DeviceKind, DeviceStats, FileId, FileType, Files, Generation, HostSpace, PoolId, Progress,
-    Result,
+    BLOCK_BYTES, DeviceId, DeviceKind, DeviceStats, Error, FILE_BYTES_MAX, FileId, FileType, Files,
+    Generation, HostSpace, PoolId, Progress, Result, VolumeId,
 };
 
 /// The longest label that a checkpoint can carry.
@@ -184,10 +184,49 @@ pub trait Module: Files {
     fn list(&self, start: FileId, limit: usize) -> Result<Vec<(FileId, FileType)>>;
 
     /// The volumes, in order.
-    fn volumes(&self) -> Result<Vec<crate::VolumeId>>;
+    fn volumes(&self) -> Result<Vec<VolumeId>>;
 
     /// The generation in which the file was created or its contents last changed.
     fn changed_in(&self, file: FileId) -> Result<Generation>;
+
+    /// The first run of block numbers within `blocks` that holds data which was written, or cloned
+    /// by [`Files::clone_range`], in a generation after `since`. Cloning a volume keeps the
+    /// generations. Holes are not reported, and a run may be cut short.
+    ///
+    /// It misses no such block. It may report others where the module keeps one generation for
+    /// several: in a metadata file, and among the blocks that an older format wrote.
+    fn next_changed(
+        &self,
+        file: FileId,
+        blocks: Range<u64>,
+        since: Generation,
+    ) -> Result<Option<Range<u64>>> {
+        if self.changed_in(file)? <= since {
+            return Ok(None);
+        }
+        let bytes = blocks.start.saturating_mul(BLOCK_BYTES)..blocks.end.saturating_mul(BLOCK_BYTES);
+        Ok(self.next_data(file, bytes)?.map(|run| run.start / BLOCK_BYTES..run.end.div_ceil(BLOCK_BYTES)))
+    }
+
+    /// The first run of block numbers at or after `from` in which `file` may differ from the file
+    /// with the same number in `other`. A hole differs from data, even from zeros, and a file or
+    /// volume that does not exist is all holes. A run may be cut short.
+    ///
+    /// It misses no difference. The default reports every block. A module that has
+    /// [`fingerprints`](Self::fingerprints) reports no block for which they are equal, and reads
+    /// neither file data nor the parts of the map that the volumes share.
+    fn next_difference(&self, _file: FileId, _other: VolumeId, from: u64) -> Result<Option<Range<u64>>> {
+        Ok(Some(from..FILE_BYTES_MAX / BLOCK_BYTES).filter(|blocks| !blocks.is_empty()))
+    }
+
+    /// Fills `out` with a fingerprint for each block from number `first` on: the first 16 bytes of
+    /// the plain BLAKE3 hash of its 4,096 bytes, with zeros beyond the file's size. A hole, or a
+    /// block beyond the size, has `None`. It reads no file data, and so verifies none.
+    ///
+    /// The default fails with `Invalid`.
+    fn fingerprints(&self, _file: FileId, _first: u64, _out: &mut [Option<[u8; 16]>]) -> Result<()> {
+        Err(Error::Invalid("the module keeps no fingerprints"))
+    }
 
     /// Appends a record to the intent log and flushes once. A `chain` other than the last one
     /// used starts the log afresh. Fails with `NoSpace` if the record does not fit. This is not a

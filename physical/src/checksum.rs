@@ -33,6 +33,12 @@ pub(crate) fn checksum(bytes: &[u8]) -> Checksum {
     cut(blake3::hash(bytes).as_bytes())
 }
 
+/// What [`Module::fingerprints`](loris_interface::Module::fingerprints) gives for a block that holds
+/// `bytes`, and zeros after them if they are fewer than 4,096.
+pub fn fingerprint(bytes: &[u8]) -> [u8; 16] {
+    checksum_of_parts(&[bytes, &[0; BLOCK][bytes.len().min(BLOCK)..]])
+}
+
 /// The checksum of `parts` laid end to end.
 pub(crate) fn checksum_of_parts(parts: &[&[u8]]) -> Checksum {
     let mut hasher = blake3::Hasher::new();

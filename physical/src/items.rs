@@ -27,6 +27,15 @@ pub(crate) const INDEX_MAX: u64 = (1 << 61) - 1;
 /// The flags of an extent lie above the number of its first block.
 const FLAGS_SHIFT: u32 = BLOCKS_MAX.ilog2();
 
+/// In the place of an extent's twin, this bit marks a generation.
+const STAMPED: u64 = 1 << 63;
+
+// The flags of an inode.
+const METADATA: u8 = 1;
+const INLINE: u8 = 2;
+const ALL_STAMPED: u8 = 4;
+const UNSTAMPED_IS_OLDER: u8 = 8;
+
 pub(crate) type Value = SmallVec<[u8; 48]>;
 pub(crate) type Item = (Key, Value);
 
@@ -118,6 +127,8 @@ pub(crate) struct Inode {
     /// The blocks that its extents map.
     pub(crate) extent_blocks: u64,
     pub(crate) changed_in: Generation,
+    /// No data without a stamp of its own is newer than this. That takes in the inline data.
+    pub(crate) unstamped_in: Generation,
     /// The first block without its trailing zeros, if it is here and not in an extent.
     pub(crate) inline: Option<Vec<u8>>,
 }
@@ -128,9 +139,15 @@ impl Inode {
             let mut reader = Reader(value);
             let (flags, size, extent_blocks, changed_in) =
                 (reader.u8()?, reader.u64()?, reader.u64()?, reader.u64()?);
-            let file_type = if flags & 1 == 0 { FileType::Data } else { FileType::Metadata };
-            let inline = (flags & 2 != 0).then(|| reader.0.to_vec());
-            let sane = flags < 4
+            let unstamped_in = match flags & (ALL_STAMPED | UNSTAMPED_IS_OLDER) {
+                0 => changed_in,
+                ALL_STAMPED => 0,
+                UNSTAMPED_IS_OLDER => reader.u64()?,
+                _ => return None,
+            };
+            let file_type = if flags & METADATA == 0 { FileType::Data } else { FileType::Metadata };
+            let inline = (flags & INLINE != 0).then(|| reader.0.to_vec());
+            let sane = flags < 16
                 && size <= FILE_BYTES_MAX
                 && extent_blocks <= FILE_BLOCKS_MAX
                 && reader.0.len() <= if inline.is_some() { INLINE_BYTES_MAX } else { 0 };
@@ -139,6 +156,7 @@ impl Inode {
                 size,
                 extent_blocks,
                 changed_in: Generation(changed_in),
+                unstamped_in: Generation(unstamped_in),
                 inline,
             })
         };
@@ -147,9 +165,20 @@ impl Inode {
 
     pub(crate) fn item(&self, file: FileNumber) -> Item {
         let mut value = Value::new();
-        value.push(u8::from(self.file_type == FileType::Metadata) | u8::from(self.inline.is_some()) << 1);
+        let age = match self.unstamped_in {
+            same if same == self.changed_in => 0,
+            Generation(0) => ALL_STAMPED,
+            _ => UNSTAMPED_IS_OLDER,
+        };
+        let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
+        value.push(
+            flag(METADATA, self.file_type == FileType::Metadata) | flag(INLINE, self.inline.is_some()) | age,
+        );
         for field in [self.size, self.extent_blocks, self.changed_in.0] {
             value.extend_from_slice(&field.to_le_bytes());
+        }
+        if age == UNSTAMPED_IS_OLDER {
+            value.extend_from_slice(&self.unstamped_in.0.to_le_bytes());
         }
         value.extend_from_slice(self.inline.as_deref().unwrap_or_default());
         (Key::inode(file), value)
@@ -169,6 +198,8 @@ pub(crate) struct Extent<'a> {
     pub(crate) places: Places,
     /// How its blocks are to be read. None is defined yet, and all are kept.
     pub(crate) flags: u16,
+    /// The generation that put it in its file. One with a twin has no room for that.
+    pub(crate) stamp: Option<Generation>,
     /// One for each block.
     pub(crate) checksums: Cow<'a, [Checksum]>,
 }
@@ -179,6 +210,8 @@ impl<'a> Extent<'a> {
         let mut reader = Reader(value);
         let (first, twin) = (reader.u64()?, reader.u64()?);
         let (flags, first) = ((first >> FLAGS_SHIFT) as u16, first % BLOCKS_MAX);
+        let (stamp, twin) =
+            if twin & STAMPED == 0 { (None, twin) } else { (Some(Generation(twin - STAMPED)), 0) };
         let (checksums, rest) = reader.0.as_chunks();
         let start = (key.index() + 1).checked_sub(checksums.len() as u64)?;
         let sane = key.kind() == Some(Kind::Extent)
@@ -187,7 +220,7 @@ impl<'a> Extent<'a> {
             && rest.is_empty()
             && twin < BLOCKS_MAX;
         let places = Places { first, twin: (twin != 0).then_some(twin) };
-        sane.then_some(Self { start, places, flags, checksums: Cow::Borrowed(checksums) })
+        sane.then_some(Self { start, places, flags, stamp, checksums: Cow::Borrowed(checksums) })
     }
 
     pub(crate) fn blocks(&self) -> u64 {
@@ -204,7 +237,7 @@ impl<'a> Extent<'a> {
         let indexes =
             (start - self.start) as usize..(blocks.end.clamp(start, self.end()) - self.start) as usize;
         let checksums = Cow::Borrowed(&self.checksums[indexes]);
-        Extent { start, places: self.places.skip(start - self.start), flags: self.flags, checksums }
+        Extent { start, places: self.places.skip(start - self.start), checksums, ..*self }
     }
 
     pub(crate) fn owned(&self) -> Extent<'static> {
@@ -216,7 +249,12 @@ impl<'a> Extent<'a> {
         self.end() == next.start && self.places.skip(self.blocks()) == next.places && self.flags == next.flags
     }
 
-    /// Adds it to `extents`, as part of the last if it goes on from that.
+    /// Notes that it enters a file in `generation`.
+    pub(crate) fn set_stamp(&mut self, generation: Generation) {
+        self.stamp = self.places.twin.is_none().then_some(generation);
+    }
+
+    /// Adds it to `extents`, as part of the last if it goes on from that, whatever their stamps.
     pub(crate) fn join(&self, extents: &mut Vec<Extent<'static>>) {
         match extents.last_mut() {
             Some(last) if last.is_continued_by(self) => {
@@ -233,7 +271,8 @@ impl<'a> Extent<'a> {
             let mut value = Value::new();
             let first = u64::from(part.flags) << FLAGS_SHIFT | part.places.first;
             value.extend_from_slice(&first.to_le_bytes());
-            value.extend_from_slice(&part.places.twin.unwrap_or(0).to_le_bytes());
+            let twin = part.places.twin.or(part.stamp.map(|stamp| STAMPED | stamp.0));
+            value.extend_from_slice(&twin.unwrap_or(0).to_le_bytes());
             value.extend_from_slice(part.checksums.as_flattened());
             (Key::extent(file, part.end() - 1), value)
         })

@@ -46,6 +46,7 @@ mod superblock;
 mod tree;
 mod wire;
 
+pub use checksum::fingerprint;
 pub use device::{Access, FileDevice, MemoryDevice, OverlayDevice};
 pub use error::OpenError;
 pub use foreign::{foreign_contents, reclaim};

@@ -10,7 +10,7 @@ use crate::tree::Pointer;
 use crate::wire::Reader;
 
 pub(crate) const MAGIC: [u8; 8] = *b"LORISDEV";
-/// What every commit writes. Version 1 differs only in that its extents have no flags.
+/// What every commit writes. Version 1 differs only in that it has fewer kinds of items and flags.
 pub(crate) const VERSION: u32 = 2;
 /// The magic, the version, the length and the checksum, which every later version keeps in place.
 const ENVELOPE_BYTES: usize = 32;

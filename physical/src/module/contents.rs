@@ -152,14 +152,19 @@ impl Physical {
             space.admit(claim, (blocks << u32::from(twinned)) + blocks / 112)?;
             space.allocate(blocks, twinned)
         })?;
-        let extents = self.write_pieces(pieces, runs)?;
+        let extents = self.write_pieces(pieces, runs, generation)?;
         // Having been admitted, it is not turned back for the few nodes that map it.
         new = Replacement { extents: &extents, claim: Claim::Removal, ..new };
         self.edit(|editor, forest| forest.replace(editor, file, survey, &new))
     }
 
     /// Hashes `pieces` and writes them to `runs`, which are as long.
-    fn write_pieces(&self, pieces: &[(u64, Cow<'_, [u8]>)], runs: Runs) -> Result<Vec<Extent<'static>>> {
+    fn write_pieces(
+        &self,
+        pieces: &[(u64, Cow<'_, [u8]>)],
+        runs: Runs,
+        generation: Generation,
+    ) -> Result<Vec<Extent<'static>>> {
         let mut extents: Vec<Extent<'static>> = Vec::new();
         let mut runs = runs.into_iter();
         let mut run = runs.next();
@@ -171,7 +176,8 @@ impl Physical {
                 let mut checksums = Vec::with_capacity(part.len() / BLOCK);
                 block_checksums(part, |_, checksum| checksums.push(checksum));
                 self.disk.write_places(places, part)?;
-                let extent = Extent { start, places, flags: 0, checksums: checksums.into() };
+                let mut extent = Extent { start, places, flags: 0, stamp: None, checksums: checksums.into() };
+                extent.set_stamp(generation);
                 let blocks = extent.blocks();
                 start += blocks;
                 run = if blocks < left { Some((places.skip(blocks), left - blocks)) } else { runs.next() };
@@ -214,14 +220,17 @@ impl Physical {
             let mut extents =
                 view.runs(source.number, blocks.start + u64::from(inline.is_some())..blocks.end)?;
             drop(view);
-            extents.iter_mut().for_each(|extent| extent.start = extent.start - blocks.start + first);
+            for extent in &mut extents {
+                extent.start = extent.start - blocks.start + first;
+                extent.set_stamp(*generation);
+            }
             let (claim, size, generation) = (to.file_type.into(), Size::AtLeast(end), *generation);
             let mut copied = Vec::new();
             if let Some(mut block) = inline.take_if(|_| first != 0) {
                 block.resize(BLOCK, 0);
                 editor.space.admit(claim, 2)?;
                 let runs = editor.space.allocate(1, to.file_type == FileType::Metadata)?;
-                copied = self.write_pieces(&[(first, block.into())], runs)?;
+                copied = self.write_pieces(&[(first, block.into())], runs, generation)?;
             }
             // Counted first, because the target may hold these very blocks and let go of them.
             extents.iter().for_each(|extent| editor.space.share(extent.places, extent.blocks()));

@@ -2,9 +2,11 @@
 
 mod attributes;
 mod census;
+mod changes;
 mod check;
 mod checkpoint;
 mod contents;
+mod difference;
 mod forest;
 mod lookup;
 mod replace;

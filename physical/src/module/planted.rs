@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use loris_interface::{
-    DeviceId, DeviceKind, FileId, FileNumber, FileType, Files, Identity, ManualClock, NewFile, PoolId,
-    VolumeId,
+    DeviceId, DeviceKind, FileId, FileNumber, FileType, Files, Generation, Identity, ManualClock, Module,
+    NewFile, PoolId, VolumeId,
 };
 
 use super::Physical;
@@ -65,6 +65,23 @@ pub(super) fn assert_found(phrase: &str, plant: impl FnOnce(&Physical)) {
 #[test]
 fn nothing_is_found_where_nothing_is_planted() {
     assert_eq!(problems_after(|_| {}), "");
+}
+
+#[test]
+fn blocks_of_the_first_format_keep_their_age_when_their_file_changes() {
+    let problems = problems_after(|module| {
+        let inode = module.observe_file(FIRST, |view| view.inode(FIRST)).unwrap();
+        let written = inode.changed_in;
+        overwrite(module, Inode { unstamped_in: written, ..inode }.item(FIRST.number));
+        overwrite(
+            module,
+            Extent { stamp: None, ..extent(module, FIRST) }.items(FIRST.number).next().unwrap(),
+        );
+        module.write(FIRST, 4 * BLOCK as u64, &[8; BLOCK]).unwrap();
+        assert_eq!(module.next_changed(FIRST, 0..9, written).unwrap(), Some(4..5));
+        assert_eq!(module.next_changed(FIRST, 0..9, Generation(written.0 - 1)).unwrap(), Some(0..5));
+    });
+    assert_eq!(problems, "");
 }
 
 #[test]

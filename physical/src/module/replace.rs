@@ -97,6 +97,9 @@ impl Forest {
         let added: u64 = new.extents.iter().map(Extent::blocks).sum();
         inode.extent_blocks = inode.extent_blocks.saturating_sub(mapped_blocks) + added;
         inode.changed_in = new.generation;
+        if new.inline.is_some() || new.extents.iter().any(|extent| extent.stamp.is_none()) {
+            inode.unstamped_in = new.generation;
+        }
         inode.size = match new.size {
             Size::AtLeast(size) => size.max(inode.size),
             Size::Exactly(size) => size,
@@ -132,7 +135,7 @@ fn cut(editor: &mut Editor<'_>, root: &mut Child, file: FileNumber, block: u64) 
     editor.splice(root, &Splice { keys: items[0].0..=key, items: &items, kept: Some(key) })
 }
 
-/// The extent that ends just before `block`, if `next` goes on from it and it has room.
+/// The extent that ends just before `block`, if `next` goes on from it, is as old, and finds room in it.
 fn predecessor(
     editor: &Editor<'_>,
     root: &Child,
@@ -141,7 +144,9 @@ fn predecessor(
     next: &Extent<'_>,
 ) -> Result<Option<Extent<'static>>> {
     let Some(key) = block.checked_sub(1).map(|last| Key::extent(file, last)) else { return Ok(None) };
-    let grows = |extent: &Extent<'_>| extent.blocks() < EXTENT_BLOCKS_MAX && extent.is_continued_by(next);
+    let grows = |extent: &Extent<'_>| {
+        extent.blocks() < EXTENT_BLOCKS_MAX && extent.is_continued_by(next) && extent.stamp == next.stamp
+    };
     let found =
         view(editor, root).get(key, |value| Ok(Extent::decode(key, value).filter(grows).map(|e| e.owned())));
     Ok(found?.flatten())

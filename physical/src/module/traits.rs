@@ -150,6 +150,23 @@ impl Module for Physical {
         Ok(self.observe_file(file, |view| view.inode(file))?.changed_in)
     }
 
+    fn next_changed(
+        &self,
+        file: FileId,
+        blocks: Range<u64>,
+        since: Generation,
+    ) -> Result<Option<Range<u64>>> {
+        self.observe_file(file, |view| view.next_changed(file, blocks.clone(), since))
+    }
+
+    fn next_difference(&self, file: FileId, other: VolumeId, from: u64) -> Result<Option<Range<u64>>> {
+        self.find_difference(file, other, from)
+    }
+
+    fn fingerprints(&self, file: FileId, first: u64, out: &mut [Option<[u8; 16]>]) -> Result<()> {
+        self.observe_file(file, |view| view.fingerprints(file, first, out))
+    }
+
     fn log_append(&self, chain: LogChain, record: &[u8]) -> Result<()> {
         self.log.append(chain, record, &*self.clock)
     }

@@ -3,7 +3,8 @@
 use std::ops::ControlFlow;
 
 use loris_interface::{
-    ATTRIBUTE_VALUE_BYTES_MAX, Error, FileId, FileNumber, FileType, Hint, NewFile, Result, VolumeId,
+    ATTRIBUTE_VALUE_BYTES_MAX, Error, FileId, FileNumber, FileType, Generation, Hint, NewFile, Result,
+    VolumeId,
 };
 
 use super::Physical;
@@ -34,6 +35,7 @@ impl Physical {
             size: 0,
             extent_blocks: 0,
             changed_in: *generation,
+            unstamped_in: Generation(0),
             inline: None,
         };
         let mut items = vec![inode.item(file.number)];

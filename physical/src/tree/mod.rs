@@ -8,6 +8,7 @@
 //! A reader takes a root and needs no lock after that: a writer that finds a changed node in a
 //! reader's hands copies it.
 
+mod compare;
 mod edit;
 mod node;
 mod nodes;

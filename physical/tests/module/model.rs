@@ -9,6 +9,7 @@ use loris_interface::{
     DeviceKind, FILE_BYTES_MAX, FileId, FileNumber, FileType, Files, Module, NewFile, Result, VolumeId,
 };
 
+use crate::changes::differences;
 use crate::rig::{
     BLOCK, MIB, VOLUME, assert_sound, checkpoint, fresh, options, pattern, reopen_with, settle,
 };
@@ -153,6 +154,23 @@ impl Model {
         assert_eq!(self.module.volumes().unwrap(), self.volumes);
         files.into_iter().for_each(|file| self.compare(file, 0..FILE_BYTES_MAX));
     }
+
+    fn fingerprints(&self, file: FileId, blocks: u64) -> Vec<Option<[u8; 16]>> {
+        let mut found = vec![None; blocks as usize];
+        assert_eq!(self.module.fingerprints(file, 0, &mut found).is_ok(), self.reference.stat(file).is_ok());
+        found
+    }
+
+    fn compare_differences(&mut self) {
+        let (one, other) = (self.large(), self.volume());
+        let files = [one, FileId { volume: other, ..one }];
+        let size =
+            files.iter().filter_map(|file| self.reference.stat(*file).ok()).map(|stat| stat.size).max();
+        let blocks = size.unwrap().div_ceil(B);
+        let [left, right] = files.map(|file| self.fingerprints(file, blocks));
+        let found = differences(&*self.module, one, other).into_iter().flat_map(|(start, end)| start..end);
+        assert!(found.eq((0..blocks).filter(|&block| left[block as usize] != right[block as usize])));
+    }
 }
 
 #[test]
@@ -181,6 +199,7 @@ fn random_changes_match_the_reference_and_leak_nothing() {
                 model.change();
                 options.clock.sleep(Duration::from_secs(3));
             }
+            (0..4).for_each(|_| model.compare_differences());
             if round % 2 == 1 {
                 assert_sound(&*model.module);
             }

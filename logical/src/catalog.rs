@@ -20,6 +20,8 @@ const SPECS_MAX: usize = 1024;
 pub(crate) const RULES_MAX: usize = 64;
 const RULE_BYTES_MAX: usize = 4096;
 const DAMAGED_MAX: usize = 1000;
+/// Among the damaged files, stands for those that did not fit the list and are marked nowhere else.
+pub(crate) const UNLISTED: FileId = FileId::new(VolumeId(0), POOL_NUMBER);
 
 /// A policy specification, by its place in the catalog.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -36,6 +38,7 @@ pub(crate) struct Catalog {
     /// Some file has had a setting of its own. Until then, nobody need look at parents.
     pub(crate) has_settings: bool,
     pub(crate) last_volume: VolumeId,
+    /// Files with damage that their ranges do not show, and as many of the others as fit.
     pub(crate) damaged: BTreeSet<FileId>,
 }
 
@@ -92,6 +95,8 @@ pub(crate) struct Inherited {
     /// The rules whose patterns fit the name, as bits. Their sizes are tried at each use.
     pub(crate) rules: u64,
     pub(crate) redundancy: Redundancy,
+    /// Its tolerance, unless it is the pool's default.
+    pub(crate) due: Option<u8>,
     pub(crate) pin: Option<Tier>,
 }
 
@@ -216,12 +221,21 @@ impl CatalogStore {
         self.amend(|catalog| catalog.last_volume = catalog.last_volume.max(volume));
     }
 
+    /// Lists a file whose ranges show that part of it cannot be read, if the list has room.
+    pub(crate) fn list_damage(&self, file: FileId) {
+        if self.get().damaged.len() < DAMAGED_MAX {
+            self.note_damage(file);
+        }
+    }
+
     /// Remembers, for `status`, that part of a file could not be read.
     pub(crate) fn note_damage(&self, file: FileId) {
         let catalog = self.get();
-        if catalog.damaged.len() < DAMAGED_MAX && !catalog.damaged.contains(&file) {
+        let is_known = |file| catalog.damaged.contains(&file);
+        let entry = if catalog.damaged.len() < DAMAGED_MAX { file } else { UNLISTED };
+        if !is_known(file) && !is_known(entry) {
             tracing::error!(%file, "part of a file has no readable copy");
-            self.amend(|catalog| catalog.damaged.extend([file]));
+            self.amend(|catalog| catalog.damaged.extend([entry]));
         }
     }
 

@@ -5,17 +5,16 @@ use std::sync::Arc;
 use loris_interface::{Clock, FileId, FileNumber, FileType, Result, VolumeId};
 
 use crate::base::Base;
-use crate::catalog::{CatalogStore, check_redundancy, check_rules};
+use crate::catalog::{CatalogStore, Inherited, check_redundancy, check_rules};
 use crate::checkpoint::{Changing, Checkpointer};
 use crate::error::PoolError;
-use crate::index::record::Record;
 use crate::inherit::{Inheritance, Own};
 use crate::ledger::{Depth, Ledger};
 use crate::members::Roster;
 use crate::policies::Policies;
 use crate::settings::{Redundancy, Rule, Setting};
 use crate::sweep_queue::SweepQueue;
-use crate::volumes::{OpenFile, Volumes};
+use crate::volumes::{FileState, OpenFile, Volumes};
 
 /// The top directory of the first volume stands for the pool.
 const TOP: FileId = FileId::new(VolumeId::FIRST, FileNumber::FIRST);
@@ -42,17 +41,20 @@ impl Configurator {
     /// Makes a `change` that may alter the settings in force for `file` and all below it.
     pub(crate) fn resettle(
         &self,
+        guard: &Changing<'_>,
         file: &OpenFile,
-        record: &Record,
+        state: &mut FileState,
         change: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
+        let record = state.record()?;
         let before = self.inheritance.of(file)?;
         change()?;
         *file.inherited.lock() = None;
         let after = self.inheritance.of(file)?;
         let catalog = self.catalog.get();
         let old_policy = before.policy(&catalog, record.size);
-        let placed_anew = (before.redundancy, before.pin) != (after.redundancy, after.pin);
+        let placed_anew =
+            (before.redundancy, before.due, before.pin) != (after.redundancy, after.due, after.pin);
         let governed_anew = old_policy != after.policy(&catalog, record.size) || before.pin != after.pin;
         if record.file_type == FileType::Metadata {
             if placed_anew || before.policy != after.policy {
@@ -60,7 +62,7 @@ impl Configurator {
                 self.policies.request_introductions();
             }
             if placed_anew {
-                self.sweep_queue.request_pass();
+                self.request_passes(file, &before, &after);
             }
         } else if record.data_blocks > 0 {
             if placed_anew {
@@ -69,16 +71,35 @@ impl Configurator {
             if governed_anew {
                 self.policies.hand_over(file, record, old_policy);
             }
+            if record.protection.due != after.due {
+                let mut record = record.clone();
+                record.protection.due = after.due;
+                self.volumes.save(guard, file, state, Some(record))?;
+            }
         }
         self.clock.ring();
         Ok(())
     }
 
+    /// Has the sweep go through the volumes that have files below `directory`.
+    fn request_passes(&self, directory: &OpenFile, before: &Inherited, after: &Inherited) {
+        let is_raised =
+            before.due != after.due && after.redundancy.tolerance() >= before.redundancy.tolerance();
+        for volume in self.volumes.all() {
+            if volume.id == directory.id.volume || self.inheritance.is_below(volume.id, directory.id) {
+                self.volumes.amend_sweep(&volume, |sweep| {
+                    sweep.is_wanted = true;
+                    sweep.has_old_dues |= is_raised;
+                });
+            }
+        }
+    }
+
     pub(crate) fn set(&self, file: FileId, setting: &Setting) -> Result<(), PoolError> {
         let guard = self.checkpointer.enter()?;
         let file = self.volumes.file(file)?;
-        let state = file.state.write();
-        let record = state.record()?;
+        let mut state = file.state.write();
+        state.record()?;
         let _room = self.ledger.reserve(Depth::Remap, 0)?;
         let mut own = Own::of(file.index(), file.id.number)?;
         match setting {
@@ -91,7 +112,9 @@ impl Configurator {
             }
             Setting::Policy(None) => own.policy = None,
             &Setting::Redundancy(redundancy) => {
-                redundancy.map_or(Ok(()), |redundancy| self.adopt_redundancy(&guard, redundancy))?;
+                redundancy.map_or(Ok(()), |redundancy| self.adopt_redundancy(&guard, &file, redundancy))?;
+                // A pass shows whether the old one is still in use.
+                self.volumes.amend_sweep(&file.volume, |sweep| sweep.is_wanted |= own.redundancy.is_some());
                 own.redundancy = redundancy;
             }
             &Setting::Pin(tier) if !self.roster.members().in_tier(tier).any(|member| member.takes_data()) => {
@@ -101,7 +124,7 @@ impl Configurator {
             Setting::Unpin => own.pin = Some(None),
             Setting::InheritPin => own.pin = None,
         }
-        Ok(self.resettle(&file, record, || {
+        Ok(self.resettle(&guard, &file, &mut state, || {
             self.catalog.amend(|catalog| {
                 if file.id == TOP {
                     catalog.policy = own.policy.take().unwrap_or(catalog.policy);
@@ -116,15 +139,25 @@ impl Configurator {
     }
 
     /// Checks that the pool can give `redundancy`, and notes that some file may have it.
-    fn adopt_redundancy(&self, _: &Changing<'_>, redundancy: Redundancy) -> Result<(), PoolError> {
+    fn adopt_redundancy(
+        &self,
+        _: &Changing<'_>,
+        file: &OpenFile,
+        redundancy: Redundancy,
+    ) -> Result<(), PoolError> {
         check_redundancy(redundancy, &self.roster.members().tier_sizes(|member| member.takes_data()))?;
         self.catalog.amend(|catalog| {
             for known in [catalog.redundancy, redundancy] {
                 catalog.redundancies.extend((!catalog.redundancies.contains(&known)).then_some(known));
             }
         });
+        self.volumes.amend_facts(&file.volume, |facts| {
+            let is_known = facts.redundancies.contains(&redundancy);
+            facts.redundancies.extend((file.id != TOP && !is_known).then_some(redundancy));
+            // A pass that is under way may be past this file, and must not think that it has seen all.
+            facts.sweep.is_wanted |= facts.sweep.next.is_some();
+        });
         self.checkpointer.involve_everyone();
-        self.sweep_queue.request_pass();
         Ok(())
     }
 

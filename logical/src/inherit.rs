@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use loris_interface::{FileId, FileNumber, Hint, Result};
+use loris_interface::{FileId, FileNumber, Hint, Result, VolumeId};
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
@@ -52,6 +52,7 @@ impl Own {
         Inherited {
             policy: self.policy.unwrap_or(inherited.policy),
             redundancy: self.redundancy.unwrap_or(inherited.redundancy),
+            due: self.redundancy.map(Redundancy::tolerance).or(inherited.due),
             pin: self.pin.unwrap_or(inherited.pin),
             ..inherited
         }
@@ -98,8 +99,14 @@ impl Inheritance {
             return Ok(inherited);
         }
         let catalog = self.catalog.get();
-        let mut inherited =
-            Inherited { epoch, policy: catalog.policy, rules: 0, redundancy: catalog.redundancy, pin: None };
+        let mut inherited = Inherited {
+            epoch,
+            policy: catalog.policy,
+            rules: 0,
+            redundancy: catalog.redundancy,
+            due: None,
+            pin: None,
+        };
         if catalog.has_settings || !catalog.rules.is_empty() {
             let (own, hint) = (Own::of(file.index(), file.id.number)?, hint_in(file.index(), file.id)?);
             inherited = own.over(self.passed_down(hint.as_ref().map(|hint| hint.parent), inherited)?);
@@ -120,6 +127,16 @@ impl Inheritance {
                 .filter(|&tier| tier <= self.roster.slowest() && !file.volume.with(|record| record.snapshot));
         }
         Ok(*cached.insert(inherited))
+    }
+
+    /// Whether the top of `volume` inherits from `directory`.
+    pub(crate) fn is_below(&self, volume: VolumeId, directory: FileId) -> bool {
+        let parent = |&id: &FileId| Some(hint_in(&self.volumes.get(id.volume).ok()?.index, id).ok()??.parent);
+        std::iter::successors(Some(FileId::new(volume, FileNumber::FIRST)), |id| {
+            parent(id).filter(|parent| parent != id)
+        })
+        .take(DEPTH_MAX)
+        .any(|id| id == directory)
     }
 
     /// What `directory` passes to its files.

@@ -15,7 +15,7 @@ use crate::plugin::Tier;
 /// The most devices in one stripe, parity included.
 pub(crate) const WIDTH_MAX: usize = 10;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Layout {
     pub(crate) tier: Tier,
     pub(crate) members: SmallVec<[MemberId; 4]>,
@@ -81,6 +81,29 @@ impl Layout {
     pub(crate) fn share_blocks(&self, blocks: u64) -> u64 {
         let unit = u64::from(self.unit_blocks);
         if unit == 0 { blocks } else { blocks.min((blocks.div_ceil(self.row_blocks()) + 1) * unit) }
+    }
+
+    /// Whether the devices in service can give all of its data.
+    pub(crate) fn is_whole(&self, members: &Members) -> bool {
+        self.absent(members) <= self.parity.into()
+    }
+
+    /// Whether all its devices are in service, and none is leaving.
+    pub(crate) fn stays(&self, members: &Members) -> bool {
+        self.members.iter().all(|&id| members.takes_data(id))
+    }
+
+    /// Its devices that are in service, for making and sharing physical files. The rest says nothing.
+    pub(crate) fn in_service(&self, members: &Members) -> Self {
+        let mut present = self.clone();
+        present.members.retain(|&mut id| members.by_id(id).is_some_and(|member| member.online().is_some()));
+        present
+    }
+
+    /// `blocks`, widened to whole rows if it has parity.
+    pub(crate) fn rows_around(&self, blocks: &Range<u64>) -> Range<u64> {
+        let row = if self.parity == 0 { 1 } else { self.row_blocks() };
+        blocks.start / row * row..blocks.end.next_multiple_of(row)
     }
 
     pub(crate) fn is_disjoint(&self, other: &Self) -> bool {

@@ -1,78 +1,75 @@
-//! What the sweep has been asked to do.
+//! What the sweep has been asked to do, beyond what the volumes' records say.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use loris_interface::FileId;
+use loris_interface::{FileId, VolumeId};
 use parking_lot::Mutex;
 
-/// Past this many single files, one pass over all is the cheaper way to remember them.
+/// Past this many single files, a pass over their volume is the cheaper way to remember them.
 const QUEUED_MAX: usize = 4096;
 
 #[derive(Default)]
+struct Files {
+    queued: BTreeSet<FileId>,
+    /// The volumes of those that did not fit.
+    overflow: BTreeSet<VolumeId>,
+    /// One has been taken, and is not done.
+    is_working: bool,
+}
+
+#[derive(Default)]
 pub(crate) struct SweepQueue {
-    files: Mutex<BTreeSet<FileId>>,
-    /// A pass over all files.
-    pass: AtomicBool,
-    /// Passes even out the devices of each tier, until one is complete.
+    files: Mutex<Files>,
+    /// Passes even out the devices of each tier, until all are complete.
     rebalance: AtomicBool,
-    /// The sweep has taken work from here that it has not finished.
-    working: AtomicBool,
+    /// Counts the changes after which what could not be done is worth another try.
+    changes: AtomicU64,
 }
 
 impl SweepQueue {
-    /// Asks for a pass, from the beginning if one is under way.
-    pub(crate) fn request_pass(&self) {
-        self.pass.store(true, SeqCst);
+    /// The devices have changed.
+    pub(crate) fn note_change(&self) {
+        self.changes.fetch_add(1, SeqCst);
     }
 
-    pub(crate) fn request_rebalance(&self) {
-        self.rebalance.store(true, SeqCst);
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.load(SeqCst)
+    }
+
+    pub(crate) fn set_rebalance(&self, is_wanted: bool) {
+        self.rebalance.store(is_wanted, SeqCst);
     }
 
     pub(crate) fn wants_rebalance(&self) -> bool {
         self.rebalance.load(SeqCst)
     }
 
-    pub(crate) fn finish_rebalance(&self) {
-        self.rebalance.store(false, SeqCst);
-    }
-
     pub(crate) fn enqueue(&self, file: FileId) {
         let mut files = self.files.lock();
-        if files.len() < QUEUED_MAX {
-            files.insert(file);
+        if files.queued.len() < QUEUED_MAX {
+            files.queued.insert(file);
         } else {
-            self.request_pass();
+            files.overflow.insert(file.volume);
         }
     }
 
-    pub(crate) fn wants_pass(&self) -> bool {
-        self.pass.load(SeqCst)
+    /// Hands `want` each volume that needs a pass because the queue was full.
+    pub(crate) fn take_overflow(&self, want: impl Fn(VolumeId)) {
+        std::mem::take(&mut self.files.lock().overflow).into_iter().for_each(want);
     }
 
-    /// Whether a pass has been asked for since the last call.
-    pub(crate) fn take_pass(&self) -> bool {
-        self.wants_pass() && {
-            self.working.store(true, SeqCst);
-            self.pass.swap(false, SeqCst)
-        }
-    }
-
-    /// Once it is taken, a file can be queued again while it is worked on.
+    /// Says that the last one is done. Once it is taken, a file can be queued again while it is worked on.
     pub(crate) fn take_file(&self) -> Option<FileId> {
         let mut files = self.files.lock();
-        self.working.store(!files.is_empty(), SeqCst);
-        files.pop_first()
+        files.is_working = !files.queued.is_empty();
+        files.queued.pop_first()
     }
 
-    /// All that was taken is done.
-    pub(crate) fn finish(&self) {
-        self.working.store(false, SeqCst);
-    }
-
+    /// Whether some file waits, which a crash would make the sweep forget.
     pub(crate) fn is_pending(&self) -> bool {
-        self.wants_pass() || !self.files.lock().is_empty() || self.working.load(SeqCst)
+        let files = self.files.lock();
+        files.is_working || !files.queued.is_empty() || !files.overflow.is_empty()
     }
 }

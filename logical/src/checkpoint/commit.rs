@@ -8,7 +8,7 @@ use rand::Rng;
 
 use super::label::Label;
 use super::{Checkpointer, Exclusive, log};
-use crate::members::{Committed, Member};
+use crate::members::{Committed, Member, MemberEntry};
 
 /// What the rest of the pool has to say in a label.
 pub(crate) struct Summary {
@@ -18,7 +18,7 @@ pub(crate) struct Summary {
     /// That of the default redundancy, and that of the most redundant file.
     pub(crate) default_tolerance: u8,
     pub(crate) tolerance: u8,
-    /// The sweep has work to do.
+    /// The sweep has work to do that no volume's record shows.
     pub(crate) sweep: bool,
     /// The checkpoint changes no file, so the intent log still applies to it.
     pub(crate) keeps_log: bool,
@@ -55,11 +55,17 @@ impl Checkpointer {
         let participants = members.online().filter(|(member, module)| takes_part(member, *module));
         let participants: Vec<_> = participants.map(|(member, _)| member.clone()).collect();
 
+        members.iter().for_each(|member| member.note_cut());
+        let entry = |member: &Arc<Member>| {
+            let entry = member.entry();
+            // The metadata has as many copies as the most redundant file.
+            MemberEntry { spare: entry.spare.min(summary.tolerance), ..entry }
+        };
         let mut cut = {
             let mut state = self.state.lock();
             let mut label = Label {
                 parent_tag: state.label.tag,
-                members: members.iter().map(|member| member.entry()).collect(),
+                members: members.iter().map(entry).collect(),
                 last_member: members.last_id,
                 meta_index_pages: summary.meta_index_pages,
                 journal_bytes: summary.journal_bytes,
@@ -81,7 +87,6 @@ impl Checkpointer {
                 closing: std::mem::take(&mut state.closing),
             }
         };
-        members.iter().for_each(|member| member.note_cut());
         self.prepare(&mut cut);
         self.state.lock().cut = Some(cut);
         self.check_running()
@@ -90,17 +95,17 @@ impl Checkpointer {
     /// Runs `call` on every participant that still works, side by side, and takes those that fail out of service.
     fn on_participants<T: Send>(
         &self,
-        cut: &Cut,
+        participants: &[Arc<Member>],
         call: impl Fn(&dyn Module) -> Result<T> + Sync,
     ) -> Vec<Option<T>> {
-        let mut results: Vec<_> = cut.participants.iter().map(|_| None).collect();
+        let mut results: Vec<_> = participants.iter().map(|_| None).collect();
         let call = &call;
-        let tasks = cut.participants.iter().zip(&mut results).filter_map(|(member, result)| {
+        let tasks = participants.iter().zip(&mut results).filter_map(|(member, result)| {
             let module = member.online()?;
             Some(Box::new(move || *result = Some(call(module))) as Task<'_>)
         });
         self.clock.parallel(tasks.collect());
-        let outcomes = cut.participants.iter().zip(results);
+        let outcomes = participants.iter().zip(results);
         outcomes
             .map(|(member, result)| {
                 result?.map_err(|error| self.fail_member(member, &error.to_string())).ok()
@@ -111,7 +116,7 @@ impl Checkpointer {
     fn prepare(&self, cut: &mut Cut) {
         cut.label.number = self.open_number.fetch_add(1, SeqCst);
         for (member, generation) in
-            cut.participants.iter().zip(self.on_participants(cut, |module| module.prepare()))
+            cut.participants.iter().zip(self.on_participants(&cut.participants, |module| module.prepare()))
         {
             let entry = cut.label.members.iter_mut().find(|entry| entry.id == member.id);
             if let Some((entry, generation)) = entry.zip(generation) {
@@ -144,7 +149,14 @@ impl Checkpointer {
             let label = cut.label.encode()?;
             let left_out =
                 |member: &Member| cut.label.entry(member.device).is_some_and(|entry| entry.trust.is_some());
-            let committed = self.on_participants(cut, |module| module.commit(&label));
+            // Recovery goes on without one device that lacks a checkpoint, and must then bring it up to
+            // date. With the fast devices last, a power cut seldom leaves just one without it.
+            let may_go_on = cut.label.members.iter().any(|entry| entry.spare > 0);
+            let is_last = |member: &Arc<Member>| may_go_on && member.tier != cut.label.slowest();
+            let (last, first) = cut.participants.split_at(cut.participants.partition_point(is_last));
+            let [first, last] =
+                [first, last].map(|some| self.on_participants(some, |module| module.commit(&label)));
+            let committed = last.into_iter().chain(first);
             if cut
                 .participants
                 .iter()
@@ -217,6 +229,8 @@ impl Checkpointer {
     /// Follows a checkpoint with another that differs only in its label.
     fn commit_again(&self, cut: &mut Cut) -> Result<()> {
         cut.label.parent_tag = cut.label.tag;
+        // Going back from it loses nothing.
+        cut.label.members.iter_mut().for_each(|entry| entry.spare = 0);
         cut.label.tag = self.state.lock().random.random();
         self.prepare(cut);
         self.commit_cut(cut)

@@ -51,7 +51,19 @@ impl OldMember {
         let leaving =
             self.draining.then_some(if self.abandoned { Leaving::Abandoned } else { Leaving::Draining });
         let has_garbage = self.has_garbage || self.filling;
-        MemberEntry { id, device, name, tier, kind, replica, leaving, has_garbage, committed, trust }
+        MemberEntry {
+            id,
+            device,
+            name,
+            tier,
+            kind,
+            replica,
+            leaving,
+            has_garbage,
+            committed,
+            spare: 0,
+            trust,
+        }
     }
 }
 

@@ -34,7 +34,7 @@ pub(crate) struct Label {
     pub(crate) last_stamp: u64,
     /// The tolerance of the pool's default redundancy.
     pub(crate) default_tolerance: u8,
-    /// The sweep has work to do.
+    /// The sweep has work to do that no volume's record shows.
     pub(crate) sweep: bool,
 }
 

@@ -23,7 +23,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::members::Roster;
+use crate::members::{Member, MemberId, Roster};
 
 #[expect(dead_code, reason = "the guards work by being held")]
 enum Hold<'a> {
@@ -85,6 +85,8 @@ pub(crate) struct Checkpointer {
     members_changed: AtomicBool,
     open_number: AtomicU64,
     committed_number: AtomicU64,
+    /// The checkpoint that makes the last record of the intent log needless.
+    logged_number: AtomicU64,
     epoch: AtomicU64,
     last_stamp: AtomicU64,
     /// Devices that have failed since the last commit.
@@ -110,6 +112,7 @@ impl Checkpointer {
             members_changed: false.into(),
             open_number: (last_number + 1).into(),
             committed_number: label.number.into(),
+            logged_number: 0.into(),
             epoch: label.epoch.into(),
             last_stamp: label.last_stamp.into(),
             failures: 0.into(),
@@ -185,6 +188,26 @@ impl Checkpointer {
 
     pub(crate) fn numbers(&self) -> Numbers {
         Numbers { open: self.open_number.load(SeqCst), committed: self.committed_number.load(SeqCst) }
+    }
+
+    pub(crate) fn note_logging(&self) {
+        self.logged_number.store(self.open_number.load(SeqCst), SeqCst);
+    }
+
+    /// Whether the other devices have the newest checkpoint's metadata, and all that has been logged since.
+    pub(crate) fn outlives(&self, member: &Member) -> bool {
+        let (members, label) = (self.roster.members(), &self.state.lock().label);
+        let is_other =
+            |id: MemberId| id != member.id && members.by_id(id).is_some_and(|other| other.online().is_some());
+        let mut holders = label.members.iter().filter(|entry| {
+            is_other(entry.id)
+                && entry.trust.is_none()
+                && (entry.tier != label.slowest() || label.journal_bytes == 0)
+        });
+        let is_log_needed = self.logged_number.load(SeqCst) > label.number;
+        holders.any(|entry| {
+            entry.replica.is_whole() && members.replicas().any(|(other, _)| other.id == entry.id)
+        }) && (!is_log_needed || label.log_members.iter().copied().any(is_other))
     }
 
     /// Checkpoints since the mount.

@@ -7,7 +7,7 @@ use loris_interface::{ClosedModule, DeviceId, Saved};
 
 use super::label::{FORMAT, Label};
 use crate::error::PoolError;
-use crate::members::{Member, MemberEntry, Members, Trust};
+use crate::members::{Drift, Member, MemberEntry, Members, Trust};
 use crate::report::DeviceState;
 
 /// A device, with its checkpoints decoded, newest first.
@@ -72,15 +72,41 @@ fn mismatches(label: &Label, found: &[Found]) -> Vec<DeviceId> {
     found.iter().filter(lacks).map(Found::device).collect()
 }
 
+/// Whether `label` is whole without the devices that lack it, or are not there. Each of the former
+/// has the checkpoint before, and all that it has forgotten is on other devices too.
+fn is_covered(label: &Label, found: &[Found]) -> bool {
+    let device = |entry: &MemberEntry| found.iter().find(|found| found.device() == entry.device);
+    let counted_on = label.members.iter().filter(|entry| entry.trust.is_none());
+    let (held, lacking): (Vec<_>, Vec<_>) =
+        counted_on.partition(|entry| device(entry).is_some_and(|found| found.checkpoint(entry).is_some()));
+    let may_lack = |entry: &&MemberEntry| {
+        let Some(found) = device(entry) else { return true };
+        let is_one_short = found
+            .checkpoints
+            .first()
+            .is_some_and(|(saved, _)| saved.generation.0 + 1 == entry.committed.generation.0);
+        is_one_short && entry.committed.tag == label.tag && usize::from(entry.spare) >= lacking.len()
+    };
+    let has_metadata = |entry: &&MemberEntry| {
+        entry.replica.is_whole() && (entry.tier != label.slowest() || label.journal_bytes == 0)
+    };
+    lacking.iter().all(may_lack) && held.iter().any(has_metadata)
+}
+
 /// The newest checkpoint, unless it did not reach every device and an earlier one fits better.
+/// Where the others make up for a device that lacks it, it stands: it may have been acknowledged,
+/// and forgotten since.
 ///
-/// That one must be what the newest followed, or one that every device with the newest still has.
+/// An earlier one must be what the newest followed, or one that every device with the newest still has.
 /// No device then goes back by more than one checkpoint, whose blocks it has not reused.
 fn choose(found: &[Found]) -> Option<Label> {
     let mut labels: Vec<_> =
         found.iter().flat_map(|found| &found.checkpoints).map(|(_, label)| label).collect();
     labels.sort_by_key(|label| Reverse((label.epoch, label.number, label.tag)));
     let newest = *labels.first()?;
+    if !mismatches(newest, found).is_empty() && is_covered(newest, found) {
+        return Some(newest.clone());
+    }
     // A device that the newest has gone on without may well lack the one before it too.
     let counted_on = |device: &DeviceId| newest.entry(*device).is_none_or(|entry| entry.trust.is_none());
     let lacking = |label: &Label| mismatches(label, found).into_iter().filter(counted_on).collect::<Vec<_>>();
@@ -144,7 +170,7 @@ fn refuse_gaps(label: &Label, found: &[Found], degraded: bool) -> Result<(), Poo
         return Err(PoolError::Missing { devices });
     }
     let outdated = mismatches(label, found);
-    if !degraded && outdated.len() > label.default_tolerance.into() {
+    if !degraded && outdated.len() > label.default_tolerance.into() && !is_covered(label, found) {
         let devices =
             found.iter().filter(|found| outdated.contains(&found.device())).map(Found::name).collect();
         return Err(PoolError::Outdated { devices });
@@ -168,6 +194,7 @@ fn open_member(
     entry: &MemberEntry,
     found: Option<Found>,
     degraded: bool,
+    is_covered: bool,
 ) -> Result<Member, PoolError> {
     let mut trust =
         entry.trust.unwrap_or(Trust { through: label.number, epoch: label.epoch, covered: false });
@@ -179,22 +206,29 @@ fn open_member(
         return Ok(absent(trust));
     };
     let exact = found.checkpoint(entry).cloned();
-    if exact.is_none() && newest.generation <= entry.committed.generation {
-        (trust.through, trust.covered) = (trust.through.min(own.number), false);
+    let is_behind = exact.is_none() && newest.generation <= entry.committed.generation;
+    if is_behind && own.number < trust.through {
+        (trust.through, trust.covered) = (own.number, is_covered && entry.trust.is_none());
     }
-    let (saved, state) = match exact {
-        Some(saved) if entry.trust.is_none() => (saved, DeviceState::Online),
+    let (saved, state, drift) = match exact {
+        Some(saved) if entry.trust.is_none() => (saved, DeviceState::Online, Drift::None),
         // Anything newer is a commit that it failed in, or its own readmission, cut short. Neither
         // let it reuse the blocks of this one.
-        Some(saved) if trust.covered || (own.epoch > trust.epoch && own.number > label.number) => {
-            (saved, DeviceState::Stale)
+        Some(saved)
+            if saved == newest || trust.covered || (own.epoch > trust.epoch && own.number > label.number) =>
+        {
+            (saved, DeviceState::Stale, Drift::None)
         }
-        _ => (newest, DeviceState::Stale),
+        _ if newest.generation < entry.committed.generation => (newest, DeviceState::Stale, Drift::Behind),
+        _ => {
+            trust.covered &= !is_behind;
+            (newest, DeviceState::Stale, Drift::Ahead)
+        }
     };
     match found.module.open(&saved) {
         Ok(module) => {
             let trust = (state == DeviceState::Stale).then_some(trust);
-            Ok(Member::new(&MemberEntry { trust, ..entry.clone() }, state, Some(module)))
+            Ok(Member::new(&MemberEntry { trust, ..entry.clone() }, state, Some(module)).with_drift(drift))
         }
         Err(error) if degraded => {
             tracing::warn!(%error, "leaving out a device that cannot be opened");
@@ -224,12 +258,12 @@ pub(crate) fn recover(modules: Vec<Box<dyn ClosedModule>>, degraded: bool) -> Re
         saved.is_some_and(|saved| saved.label.first() != Some(&FORMAT))
     };
     let outdated_format = found.iter().any(is_outdated);
-    let mut members = Vec::new();
+    let (mut members, is_covered) = (Vec::new(), is_covered(&label, &found));
     let mut forked = false;
     for entry in &label.members {
         let device =
             found.iter().position(|found| found.device() == entry.device).map(|at| found.swap_remove(at));
-        let member = open_member(&label, entry, device, degraded)?;
+        let member = open_member(&label, entry, device, degraded, is_covered)?;
         forked |= entry.trust.is_none() && member.online().is_none();
         members.push(Arc::new(member));
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use loris_interface::{BLOCK_BYTES, Error, FileId, Result};
+use loris_interface::{BLOCK_BYTES, Error, FileId, FileType, Result};
 
 use super::read::Reader;
 use super::{Data, Edit};
@@ -15,11 +15,13 @@ use crate::settings::Redundancy;
 use crate::volumes::OpenFile;
 
 const COPY_BLOCKS: u64 = 256;
+/// A device keeps so little in a file's inode, where it is not shared.
+const INLINE_BYTES_MAX: u64 = 1536;
 
 impl Edit<'_> {
     /// The blocks of a copy with `layout` that this file would share to get `blocks` from block
     /// `first`, if the geometry allows it. With `to_the_end`, neither file has data beyond them.
-    fn shareable(
+    pub(super) fn shareable(
         &self,
         layout: &Layout,
         blocks: &Range<u64>,
@@ -43,7 +45,7 @@ impl Edit<'_> {
 
     /// Makes this file's copy with the layout of `source` share `blocks` of it, from block `first`.
     /// Returns its slot, or `None`, having changed nothing, if they are not [`Self::shareable`].
-    pub(crate) fn share_copy(
+    fn share_copy(
         &mut self,
         source: Stored<'_>,
         blocks: &Range<u64>,
@@ -81,7 +83,10 @@ impl Edit<'_> {
             }
         }
         if current != Slots::NONE {
-            self.assign(target.clone(), Holding::Copies { current, behind: Slots::NONE })?;
+            self.assign(
+                target.clone(),
+                Holding::Copies { current, behind: Slots::NONE }.marked(span.holding.is_unreadable()),
+            )?;
         }
         if self.tolerance(current) >= Some(redundancy.tolerance()) {
             return Ok(());
@@ -146,6 +151,10 @@ impl Data {
             let reaches_both_ends = range.end == record.size && end >= edit.record.size;
             let size = edit.record.size;
             edit.record.size = size.max(end);
+            edit.record.protection.due = inherited.due;
+            if record.file_type == FileType::Data && range.end - range.start > INLINE_BYTES_MAX {
+                self.volumes.note_clone(&guard, &source, &blocks, &target, first)?;
+            }
             edit.restamp(&(first..first + (blocks.end - blocks.start)));
             let result = source.index().walk(source.id.number, blocks.clone()).try_for_each(|span| {
                 let span = span?;

@@ -14,7 +14,7 @@ use crate::ledger::Margin;
 use crate::members::MemberId;
 use crate::placement::{Io, Planner, Stored};
 use crate::report::DeviceState;
-use crate::volumes::{ChangeLog, FileState, OpenFile};
+use crate::volumes::{ChangeLog, FileState, OpenFile, is_scratch};
 
 /// A file that is being changed, under the gate and its own lock.
 pub(crate) struct Edit<'a> {
@@ -39,6 +39,7 @@ impl Data {
     ) -> Result<T> {
         file.volume.check_alive()?;
         let record = state.record()?.clone();
+        let was_unreadable = record.has_unreadable();
         let mut edit =
             Edit { data: self, guard, io: self.io(), file, record, state, excluded: SmallVec::new() };
         let result = work(&mut edit);
@@ -47,7 +48,11 @@ impl Data {
             io.free(Stored { physical: physical(file.id, copy.slot), layout: &copy.layout }, None);
         }
         record.copies.retain(|copy| copy.blocks > 0);
+        let is_readable_again = was_unreadable && !record.has_unreadable();
         self.volumes.save(guard, file, state, Some(record))?;
+        if is_readable_again {
+            self.catalog.forget_damage(file.id);
+        }
         result
     }
 
@@ -56,7 +61,9 @@ impl Data {
         let record = state.record()?.clone();
         self.catalog.forget_damage(file.id);
         self.inheritance.forget(file.id);
-        self.policies.notice_deletion(file, &record);
+        if !is_scratch(file.id.volume) {
+            self.policies.notice_deletion(file, &record);
+        }
         state.changes.note(ALL_BLOCKS);
         self.volumes.save(guard, file, state, None)?;
         let io = self.io();
@@ -79,6 +86,7 @@ impl Edit<'_> {
             margin,
             excluded: &self.excluded,
             lenders: &[],
+            offered: &[],
             widen: false,
         }
     }
@@ -121,7 +129,8 @@ impl Edit<'_> {
             self.excluded.extend_from_slice(&layout.members);
             return Err(Error::TooLarge { what: "the number of copies of a file", limit: SLOTS_MAX.into() });
         };
-        let stored = Stored { physical: physical(self.file.id, slot), layout };
+        let stored =
+            Stored { physical: physical(self.file.id, slot), layout: &layout.in_service(&self.io.members) };
         let failures = self.io.create(stored);
         if !failures.is_empty() {
             self.io.free(stored, None);
@@ -209,6 +218,9 @@ impl Edit<'_> {
         replaced.iter().for_each(|span| self.record.count(span.holding, -length(&span.blocks)));
         self.record.count(holding, length(&blocks));
         self.note_reliance(holding.current());
+        if holding.is_unreadable() && !is_scratch(self.file.id.volume) {
+            self.data.catalog.list_damage(self.file.id);
+        }
         for Span { blocks, holding: old } in &replaced {
             if *old == Holding::Metadata && holding != Holding::Metadata {
                 let stored = physical(self.file.id, METADATA_SLOT);

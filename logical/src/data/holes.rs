@@ -91,6 +91,7 @@ impl Edit<'_> {
             self.restamp(&blocks);
             if self.record.data_blocks == 0 {
                 self.data.catalog.forget_damage(self.file.id);
+                self.data.volumes.forget_origins(self.guard, self.file)?;
             }
             self.data.policies.notice_discard(self.file, &self.record, bytes_of(&blocks));
         }

@@ -1,22 +1,86 @@
 //! Telling a user where a file's data is.
 
+use std::ops::Range;
+
 use loris_interface::{FileId, FileType, Result};
 
 use super::{Data, Reader};
-use crate::index::ranges::{ALL_BLOCKS, Holding, byte_count, bytes_of};
+use crate::index::placements::{Placement, Safety};
+use crate::index::ranges::{ALL_BLOCKS, Holding, Span, byte_count, bytes_of};
 use crate::index::record::Copy;
 use crate::layout::tolerance;
 use crate::report::{CopyLocation, Location, RangeLocation};
+use crate::volumes::OpenFile;
 
 const RANGES_LISTED_MAX: usize = 1000;
 
+/// What one file lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shortfall {
+    /// What cannot be read.
+    pub lost_bytes: u64,
+    /// What can be read, and has less redundancy than is set for it.
+    pub under_protected_bytes: u64,
+}
+
+impl Reader<'_> {
+    fn bytes_within_size(&self, blocks: &Range<u64>) -> u64 {
+        byte_count(blocks).min(self.record.size.saturating_sub(bytes_of(blocks).start))
+    }
+
+    /// What cannot be read of `span`. A stripe that has lost a device may have much left.
+    fn lost_bytes(&self, span: &Span) -> u64 {
+        let (mut rest, mut lost) = (span.clone(), 0);
+        while !rest.blocks.is_empty() {
+            let (is_there, end) = self.reach(&rest, |member| member.online().is_some());
+            if !is_there || span.holding.is_unreadable() {
+                lost += self.bytes_within_size(&(rest.blocks.start..end));
+            }
+            rest.blocks.start = end;
+        }
+        lost
+    }
+}
+
 impl Data {
+    /// Reads only the index, and for a file that lacks nothing only its record.
+    pub(crate) fn shortfall(&self, file: &OpenFile) -> Result<Shortfall> {
+        let state = file.state.read();
+        let (record, io, default_due) = (state.record()?, self.io(), self.catalog.redundancy().tolerance());
+        let falls_short = |holding: Holding| {
+            holding.is_file_data()
+                && Placement::of(record, holding).safety(&io.members, default_due) != Safety::Protected
+        };
+        let mut shortfall = Shortfall::default();
+        if !record.protection.holdings.iter().any(|&(holding, _)| falls_short(holding)) {
+            return Ok(shortfall);
+        }
+        let reader = Reader { data: self, io: &io, file: file.id, record };
+        let is_redundant = record.protection.due.unwrap_or(default_due) > 0;
+        for span in file.index().walk(file.id.number, ALL_BLOCKS) {
+            let span = span?;
+            if falls_short(span.holding) {
+                let lost_bytes = reader.lost_bytes(&span);
+                shortfall.lost_bytes += lost_bytes;
+                if is_redundant || record.lagging_mirror {
+                    shortfall.under_protected_bytes += reader.bytes_within_size(&span.blocks) - lost_bytes;
+                }
+            }
+        }
+        Ok(shortfall)
+    }
+
     /// The settings in force for a file, and where its data is. Reads only the index.
     pub(crate) fn locate(&self, file: FileId) -> Result<Location> {
-        let file = self.volumes.file(file)?;
+        self.volumes.get(file.volume)?;
+        self.volumes.reading(file, |file| self.locate_open(file))
+    }
+
+    fn locate_open(&self, file: &OpenFile) -> Result<Location> {
         let state = file.state.read();
         let record = state.record()?;
-        let (catalog, inherited, io) = (self.catalog.get(), self.inheritance.of(&file)?, self.io());
+        let (catalog, inherited, io) = (self.catalog.get(), self.inheritance.of(file)?, self.io());
         let policy = match record.file_type {
             FileType::Data => inherited.policy(&catalog, record.size),
             FileType::Metadata => inherited.policy,
@@ -28,7 +92,7 @@ impl Data {
             pin: inherited.pin.map(|tier| self.roster.tier_name(tier)),
             heat: self
                 .policies
-                .governor(&file, record)
+                .governor(file, record)
                 .and_then(|policy| self.policies.call(policy, |policy| policy.heat(file.id))),
             last_move: Some(record.last_move.clone()).filter(|reason| !reason.is_empty()),
             ..Location::default()
@@ -36,7 +100,10 @@ impl Data {
         let reader = Reader { data: self, io: &io, file: file.id, record };
         for span in file.index().walk(file.id.number, ALL_BLOCKS) {
             let span = span?;
-            let Holding::Copies { current, behind } = span.holding else { continue };
+            if !span.holding.is_file_data() {
+                continue;
+            }
+            let (current, behind) = (span.holding.current(), span.holding.behind());
             let range = bytes_of(&span.blocks).start..bytes_of(&span.blocks).end.min(record.size);
             let bytes = byte_count(&span.blocks).min(record.size.saturating_sub(range.start));
             let whole = |copy: &&Copy| tolerance([&copy.layout].into_iter(), &io.members).is_some();
@@ -45,9 +112,7 @@ impl Data {
             {
                 *location.bytes.entry(self.roster.tier_name(tier)).or_default() += bytes;
             }
-            if !record.copies(reader.sources(span.holding)).any(|copy| whole(&copy)) {
-                location.lost_bytes += bytes;
-            }
+            location.lost_bytes += reader.lost_bytes(&span);
             if location.ranges.len() < RANGES_LISTED_MAX {
                 let name = |&id| {
                     io.members.by_id(id).map_or_else(|| "(gone)".to_owned(), |member| member.name.clone())

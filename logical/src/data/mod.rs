@@ -1,18 +1,27 @@
 //! The contents of files.
 
 mod clone;
+mod compare;
 mod edit;
 mod holes;
+mod import;
 mod locate;
+mod mend;
 mod read;
 mod repair;
+mod share;
 mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+pub(crate) use compare::Donor;
 pub(crate) use edit::Edit;
+pub(crate) use import::Import;
+pub use locate::Shortfall;
 use loris_interface::Clock;
+use mend::Suspects;
+use parking_lot::Mutex;
 pub(crate) use read::Reader;
 
 use crate::base::Base;
@@ -41,6 +50,7 @@ pub(crate) struct Data {
     policies: Arc<Policies>,
     /// Rewritten from a copy on another device since the mount.
     repaired_blocks: AtomicU64,
+    suspects: Mutex<Suspects>,
 }
 
 impl Data {
@@ -70,6 +80,7 @@ impl Data {
             sweep_queue,
             policies,
             repaired_blocks,
+            suspects: Mutex::default(),
         }
     }
 

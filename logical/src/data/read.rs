@@ -8,6 +8,8 @@ use smallvec::SmallVec;
 use super::Data;
 use crate::index::ranges::{Holding, Slots, Span, Spans, blocks_of, byte_count, bytes_of, within};
 use crate::index::record::{Copy, METADATA_SLOT, Record, physical};
+use crate::layout::Layout;
+use crate::members::{Member, MemberId};
 use crate::placement::{Io, Stored};
 use crate::plugin::AccessKind;
 use crate::policies::describe;
@@ -27,7 +29,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Whole copies before broken ones, then the faster, then the idler.
-    fn ranked(&self, slots: Slots) -> SmallVec<[&'a Copy; 3]> {
+    pub(super) fn ranked(&self, slots: Slots) -> SmallVec<[&'a Copy; 3]> {
         let members = &self.io.members;
         let mut copies: SmallVec<[_; 3]> = self.record.copies(slots).collect();
         copies.sort_by_cached_key(|Copy { layout, .. }| {
@@ -56,7 +58,7 @@ impl<'a> Reader<'a> {
                         page.copy_from_slice(&self.data.metadata.read(stored, block)?[..]);
                     }
                 }
-                Holding::Copies { current, .. } => {
+                Holding::Copies { current, .. } | Holding::Unreadable { current, .. } => {
                     let best = *self.ranked(current).first().ok_or(self.lost(blocks.start))?;
                     fetches.extend(self.stored(best).fetches(blocks.start, part));
                 }
@@ -69,20 +71,49 @@ impl<'a> Reader<'a> {
         Error::Lost { file: self.file, offset: block * BLOCK_BYTES }
     }
 
-    /// Fills `buffer` with `spans` by any means. Returns whether a copy let it down.
+    /// Fills `buffer` with `spans` by any means. Returns whether the copies are not as the index says.
     pub(crate) fn read(&self, spans: &[Span], buffer: &mut [u8]) -> Result<bool> {
         if self.read_plain(spans, buffer).is_ok() {
-            return Ok(false);
+            return Ok(spans.iter().any(|span| span.holding.is_unreadable()));
         }
         for span in spans {
             let part = &mut buffer[within(spans[0].blocks.start, &span.blocks)];
-            match span.holding {
-                Holding::Copies { .. } => self.read_any(span.holding, span.blocks.start, part),
-                _ => self.read_plain(std::slice::from_ref(span), part),
+            if span.holding.is_file_data() {
+                let read = self.read_any(span.holding, span.blocks.start, part);
+                read.inspect_err(|_| self.suspect(span))?;
+            } else {
+                let read = self.read_plain(std::slice::from_ref(span), part);
+                read.inspect_err(|_| self.data.catalog.note_damage(self.file))?;
             }
-            .inspect_err(|_| self.data.catalog.note_damage(self.file))?;
         }
         Ok(true)
+    }
+
+    /// Has a span that could not be read looked into, unless the index shows why.
+    fn suspect(&self, span: &Span) {
+        if self.should_be_readable(span.holding) {
+            self.data.suspect(self.file, span.blocks.clone());
+        }
+    }
+
+    /// Whether it is not marked as unreadable, and the devices in service have a whole copy.
+    pub(super) fn should_be_readable(&self, holding: Holding) -> bool {
+        !holding.is_unreadable()
+            && self.record.layouts(self.sources(holding)).any(|layout| layout.is_whole(&self.io.members))
+    }
+
+    /// Whether the first block of `span` is on devices that are `there`, and where that may change.
+    pub(crate) fn reach(&self, span: &Span, there: impl Fn(&Member) -> bool) -> (bool, u64) {
+        let is_there = |id: MemberId| self.io.members.by_id(id).is_some_and(|member| there(member));
+        let layouts = self.record.layouts(self.sources(span.holding));
+        let absent = |layout: &Layout| layout.members.iter().filter(|&&id| !is_there(id)).count();
+        if layouts.clone().any(|layout| absent(layout) <= layout.parity.into()) {
+            return (true, span.blocks.end);
+        }
+        let pieces = layouts.filter_map(|layout| layout.pieces(span.blocks.clone()).next());
+        pieces.fold((false, span.blocks.end), |(any, end), (id, piece)| {
+            (any || is_there(id), end.min(piece.end))
+        })
     }
 
     /// The copies that may be read: the current ones, or a lagging mirror if their devices are gone.
@@ -92,7 +123,7 @@ impl<'a> Reader<'a> {
         if lag { holding.named() } else { holding.current() }
     }
 
-    fn read_any(&self, holding: Holding, first: u64, buffer: &mut [u8]) -> Result<()> {
+    pub(super) fn read_any(&self, holding: Holding, first: u64, buffer: &mut [u8]) -> Result<()> {
         let sources = self.sources(holding);
         let copies =
             self.ranked(holding.current()).into_iter().chain(self.ranked(sources.minus(holding.current())));
@@ -148,11 +179,23 @@ impl Data {
         });
         let whole = byte_count(&blocks) as usize;
         let troubled = match wider {
-            Some(_) => false,
+            Some(_) => Ok(spans.iter().any(|span| span.holding.is_unreadable())),
             None if offset.is_multiple_of(BLOCK_BYTES) && whole <= buffer.len() => {
-                reader.read(&spans, &mut buffer[..whole])?
+                reader.read(&spans, &mut buffer[..whole])
             }
-            None => reader.read(&spans, &mut wider.insert((vec![0; whole], blocks.start)).0)?,
+            None => reader.read(&spans, &mut wider.insert((vec![0; whole], blocks.start)).0),
+        };
+        let troubled = match troubled {
+            Ok(troubled) => troubled,
+            Err(error) => {
+                let is_news = spans.iter().any(|span| reader.should_be_readable(span.holding));
+                drop(state);
+                // So that whoever gets this error finds the file in the status.
+                if is_news && matches!(error, Error::Lost { .. }) {
+                    let _ = self.repair_or_list(file, blocks);
+                }
+                return Err(error);
+            }
         };
         self.policies.observe(
             file,
@@ -165,7 +208,7 @@ impl Data {
             buffer[..count].copy_from_slice(&bytes[(offset - first * BLOCK_BYTES) as usize..][..count]);
         }
         if troubled && let Err(error) = self.repair(file, blocks) {
-            tracing::warn!(%error, "could not repair a copy");
+            tracing::debug!(%error, "could not repair a copy");
         }
         Ok(count)
     }

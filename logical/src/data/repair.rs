@@ -1,25 +1,28 @@
-//! Rewriting bad blocks from good copies.
+//! Rewriting the bad blocks of one file from good copies, and marking those that have none.
 
+use crate::shim::Shim;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loris_btree::PAGE_BYTES;
-use loris_interface::{Error, FileId, Progress, Result};
+use loris_interface::{BLOCK_BYTES, Error, Result};
 
 use super::{Data, Edit};
-use crate::index::ranges::{ALL_BLOCKS, Holding, Slots, Span};
-use crate::index::record::{Copy, METADATA_SLOT, logical};
+use crate::index::ranges::{Holding, Span, byte_count};
+use crate::index::record::{Copy, physical};
 use crate::ledger::Depth;
+use crate::placement::Stored;
 use crate::volumes::OpenFile;
 
 impl Edit<'_> {
-    /// Makes one copy of one block readable, or stops naming it.
+    fn holding_at(&self, block: u64) -> Result<Holding> {
+        Ok(self.spans(block..block + 1)?.first().map_or(Holding::Hole, |span| span.holding))
+    }
+
+    /// Makes one copy of one block readable, or stops naming it. Returns how many blocks it rewrote.
     fn repair_block(&mut self, copy: &Copy, block: u64, holding: Holding) -> Result<u64> {
-        let stored = crate::placement::Stored {
-            physical: crate::index::record::physical(self.file.id, copy.slot),
-            layout: &copy.layout,
-        };
-        let mut page = [0; PAGE_BYTES];
+        let stored = Stored { physical: physical(self.file.id, copy.slot), layout: &copy.layout };
+        let (mut page, blocks) = ([0; PAGE_BYTES], block..block + 1);
         if copy.layout.parity > 0
             && let Ok(repaired) = self.io.repair_row(stored, block)
         {
@@ -28,15 +31,24 @@ impl Edit<'_> {
         if self.io.read(stored, block, &mut page).is_ok() {
             return Ok(0);
         }
-        let blocks = block..block + 1;
-        let without = |slots: Slots| slots.minus(Slots::NONE.with(copy.slot));
-        let rest = Holding::Copies { current: without(holding.current()), behind: without(holding.behind()) };
+        let rest = holding.map(|slots| slots.without(copy.slot));
         if holding.behind().contains(copy.slot) {
             return self.assign(blocks, rest).map(|()| 0);
         }
-        self.reader().read(&[Span { blocks: blocks.clone(), holding }], &mut page)?;
-        if copy.layout.parity == 0 && self.write_copy(&copy.layout, block, &page).is_ok() {
-            return Ok(1);
+        if self.reader().read_any(holding, block, &mut page).is_err() {
+            return Ok(0);
+        }
+        if let Some((member, _)) =
+            copy.layout.pieces(blocks.clone()).next().filter(|_| copy.layout.parity == 0)
+        {
+            // A new block would serve this file alone, so one that is shared is left to the sweep.
+            let is_alone =
+                || self.data.volumes.sharers(self.file, &blocks, |_| true).is_ok_and(|all| all.is_empty());
+            if self.io.online(member)?.heal(stored.physical, block * BLOCK_BYTES, &page)?
+                || (is_alone() && self.write_copy(&copy.layout, block, &page).is_ok())
+            {
+                return Ok(1);
+            }
         }
         // Another copy has just been read, so this one can go, and be made anew in the background.
         if self.tolerance(rest.current()).is_some() {
@@ -44,6 +56,45 @@ impl Edit<'_> {
             self.data.sweep_queue.enqueue(self.file.id);
         }
         Ok(0)
+    }
+
+    /// Whether every copy of `span` can be read as it stands. Parity is not looked at.
+    fn is_sound(&self, span: &Span) -> bool {
+        let (reader, mut bytes) = (self.reader(), vec![0; byte_count(&span.blocks) as usize]);
+        self.record.copies(span.holding.named()).all(|copy| {
+            copy.layout.parity == 0
+                && self.io.read_plain(reader.stored(copy), span.blocks.start, &mut bytes).is_ok()
+        })
+    }
+
+    /// Reads every copy of `blocks` on the devices in service, and mends those that are bad. Blocks
+    /// without a good copy are marked, and those that read again are unmarked. Returns the first
+    /// block that cannot be read although its devices are there.
+    pub(crate) fn repair(&mut self, blocks: Range<u64>) -> Result<Option<u64>> {
+        let (file, mut first_bad) = (self.file, None);
+        for span in file.index().walk(file.id.number, blocks) {
+            let span = span?;
+            if !span.holding.is_file_data() || (!span.holding.is_unreadable() && self.is_sound(&span)) {
+                continue;
+            }
+            for block in span.blocks {
+                // A copy with a device out of service is never written.
+                let whole = self.record.copies(span.holding.named());
+                let whole = whole.filter(|copy| copy.layout.absent(&self.io.members) == 0);
+                for copy in whole.cloned().collect::<Vec<_>>() {
+                    let repaired = self.repair_block(&copy, block, self.holding_at(block)?)?;
+                    self.data.repaired_blocks.fetch_add(repaired, Relaxed);
+                }
+                let (holding, reader) = (self.holding_at(block)?, self.reader());
+                let is_bad = reader.read_any(holding, block, &mut [0; PAGE_BYTES]).is_err();
+                let is_marked = is_bad && (holding.is_unreadable() || reader.should_be_readable(holding));
+                first_bad = first_bad.or(is_marked.then_some(block));
+                if is_marked != holding.is_unreadable() {
+                    self.assign(block..block + 1, holding.marked(is_marked))?;
+                }
+            }
+        }
+        Ok(first_bad)
     }
 }
 
@@ -53,70 +104,30 @@ impl Data {
         self.repaired_blocks.load(Relaxed)
     }
 
-    /// Mends one page of metadata that a read has found damaged, if there is one.
-    pub(crate) fn repair_suspect(&self) -> Progress {
-        let Some((stored, block)) = self.metadata.take_suspect() else { return Progress::Idle };
-        if let Err(error) = self.repair_page(stored, block) {
-            tracing::warn!(%error, "could not repair a page of metadata");
-        }
-        Progress::Worked
-    }
-
-    /// Rewrites a page of metadata on the replicas where it is bad.
-    pub(crate) fn repair_page(&self, stored: FileId, block: u64) -> Result<()> {
-        let repaired = self.metadata.repair(&self.checkpointer.enter()?, stored, block)?;
-        self.repaired_blocks.fetch_add(repaired, Relaxed);
-        Ok(())
-    }
-
-    /// Reads every copy of `blocks` on the devices in service, and mends those that are bad.
-    /// Fails, after mending what it can, if some block has no good copy.
+    /// [`Edit::repair`], which fails with `Lost` if some block has no good copy.
     pub(crate) fn repair(&self, file: &OpenFile, blocks: Range<u64>) -> Result<()> {
         let guard = self.checkpointer.enter()?;
-        let _room = self.ledger.reserve_for_move(Depth::Rewrite, 0)?;
-        self.edit(&guard, file, &mut file.state.write(), |edit| {
-            let mut outcome = Ok(());
-            // A copy with a device out of service is never written.
-            let whole = edit.record.copies.iter().filter(|copy| copy.layout.absent(&edit.io.members) == 0);
-            for copy in whole.cloned().collect::<Vec<_>>() {
-                for block in blocks.clone() {
-                    let holding =
-                        edit.spans(block..block + 1)?.first().map_or(Holding::Hole, |span| span.holding);
-                    match holding
-                        .named()
-                        .contains(copy.slot)
-                        .then(|| edit.repair_block(&copy, block, holding))
-                    {
-                        Some(Ok(repaired)) => {
-                            self.repaired_blocks.fetch_add(repaired, Relaxed);
-                        }
-                        Some(Err(error @ Error::Lost { .. })) => outcome = Err(error),
-                        Some(Err(error)) => return Err(error),
-                        None => {}
-                    }
-                }
-            }
-            outcome
-        })
+        let _room = self.ledger.reserve_for_move(Depth::of_upkeep(&file.volume), 0)?;
+        match self.edit(&guard, file, &mut file.state.write(), |edit| edit.repair(blocks))? {
+            Some(block) => Err(Error::Lost { file: file.id, offset: block * BLOCK_BYTES }),
+            None => Ok(()),
+        }
     }
 
-    /// Mends a bad block of a physical file from the other devices.
-    pub(crate) fn mend(&self, stored: FileId, block: u64) -> Result<()> {
-        let (id, slot) = logical(stored);
-        if slot == METADATA_SLOT || id.number.0 == 0 {
-            return self.repair_page(stored, block);
+    /// The same. Where its ranges cannot be marked, a file that cannot be read is listed instead.
+    pub(super) fn repair_or_list(&self, file: &OpenFile, blocks: Range<u64>) -> Result<()> {
+        let outcome = self.repair(file, blocks.clone());
+        if let Err(Error::NoSpace | Error::ReadOnly { .. }) = outcome {
+            let (state, io) = (file.state.read(), self.io());
+            let reader = super::Reader { data: self, io: &io, file: file.id, record: state.record()? };
+            for span in super::read::all_spans(file, blocks)? {
+                let mut bytes = vec![0; byte_count(&span.blocks) as usize];
+                if reader.should_be_readable(span.holding) {
+                    let read = reader.read_any(span.holding, span.blocks.start, &mut bytes);
+                    read.inspect_err(|_| self.catalog.note_damage(file.id))?;
+                }
+            }
         }
-        let file = self.volumes.file(id)?;
-        let layout = file.state.read().record()?.copy(slot).map(|copy| copy.layout.clone());
-        // A block of a parity copy may be parity, which stands for the same block of each unit in its row.
-        let Some(layout) = layout.filter(|layout| layout.parity > 0) else {
-            return self.repair(&file, block..block + 1);
-        };
-        let (unit, row) = (u64::from(layout.unit_blocks), block / layout.row_blocks());
-        let mut blocks =
-            (0..layout.data_columns()).map(|column| layout.column_start(row, column) + block % unit);
-        blocks.try_for_each(|block| {
-            self.repair(&file, block.min(ALL_BLOCKS.end - 1)..(block + 1).min(ALL_BLOCKS.end))
-        })
+        outcome
     }
 }

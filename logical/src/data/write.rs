@@ -78,7 +78,7 @@ impl Edit<'_> {
         }
         let started = self.data.clock.now();
         let inherited = self.data.inheritance.of(self.file)?;
-        self.record.pinned = inherited.pin;
+        (self.record.pinned, self.record.protection.due) = (inherited.pin, inherited.due);
         let mut delay = Duration::ZERO;
         for mut span in all_spans(self.file, blocks.clone())? {
             while !span.blocks.is_empty() {
@@ -190,9 +190,7 @@ impl Edit<'_> {
         let Some(slowest) = self.record.tiers(demand.have).slowest() else {
             if failure.is_none() && self.is_replay_without_a_device() {
                 // Its room was on that device, so it is lost with it, as if it had got there.
-                self.data.catalog.note_damage(self.file.id);
-                let lost = Holding::Copies { current: Slots::NONE, behind: Slots::NONE };
-                return self.assign(span.blocks.clone(), lost);
+                return self.assign(span.blocks.clone(), Holding::LOST);
             }
             let torn = failure.is_some() && span.holding.is_data();
             let result = Err(failure.unwrap_or(Error::NoSpace));

@@ -4,12 +4,16 @@
 //! index of a volume), a [`Part`], and whatever tells apart the entries of that part.
 
 mod attributes;
+mod compare;
+pub(crate) mod origins;
 mod pages;
+pub(crate) mod placements;
 pub(crate) mod ranges;
 pub(crate) mod record;
 
 use std::ops::ControlFlow;
 
+pub(crate) use compare::differing_numbers;
 use foldhash::fast::FixedState;
 use loris_btree::Pages;
 use loris_interface::{Error, FileNumber, Result};
@@ -33,6 +37,7 @@ pub(crate) enum Part {
     Attribute = 2,
     AttributeTail = 3,
     Range = 4,
+    Origin = 5,
 }
 
 pub(crate) type Key = SmallVec<[u8; 32]>;
@@ -42,6 +47,11 @@ pub(crate) fn key(number: FileNumber, part: Part, rest: &[u8]) -> Key {
     key.push(part as u8);
     key.extend_from_slice(rest);
     key
+}
+
+fn number_of(key: &[u8]) -> Result<FileNumber> {
+    let bytes = key.get(..NUMBER_BYTES).ok_or(MALFORMED)?;
+    Ok(FileNumber(bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))))
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -100,19 +110,37 @@ impl Index {
         }
     }
 
-    /// Up to `limit` numbers that have any entry, from `start` on.
+    /// The first number from `start` on that has an entry. It goes on past a page that cannot be
+    /// read, of which it tells `report`.
+    pub(crate) fn next_number(&self, start: FileNumber, report: &mut dyn FnMut(Error)) -> Option<FileNumber> {
+        let first = |from: u64| self.numbers(FileNumber(from), 1).map(|mut numbers| numbers.pop());
+        match first(start.0) {
+            Ok(found) => return found,
+            Err(error) => report(error),
+        }
+        // Finds the first number past the damage, by doubling and then halving.
+        let (mut bad, mut step) = (start.0, 1);
+        while first(bad + step).is_err() {
+            (bad, step) = (bad + step, step * 2);
+        }
+        while step > 1 {
+            step /= 2;
+            bad += if first(bad + step).is_err() { step } else { 0 };
+        }
+        first(bad + 1).ok().flatten()
+    }
+
+    /// Up to `limit` numbers that have any entry, from `start` on. Number 0 is no file or volume, and is left out.
     pub(crate) fn numbers(&self, start: FileNumber, limit: usize) -> Result<Vec<FileNumber>> {
         let mut reader = self.reader();
         let mut numbers = Vec::new();
-        let mut from = start;
+        let mut from = start.max(FileNumber::FIRST);
         // A seek for each number, since one file can have millions of ranges.
         while numbers.len() < limit && from <= FileNumber::MAX {
             let mut found = None;
             reader.run(|view| {
                 loris_btree::scan(view, &key(from, Part::Record, &[]), |key, _| {
-                    let bytes = key.get(..NUMBER_BYTES).ok_or(MALFORMED)?;
-                    found =
-                        Some(FileNumber(bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))));
+                    found = Some(number_of(key)?);
                     Ok(ControlFlow::Break(()))
                 })
             })?;

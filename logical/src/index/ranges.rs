@@ -40,8 +40,20 @@ pub(crate) fn within(first: u64, part: &Range<u64>) -> Range<usize> {
     ((part.start - first) * BLOCK_BYTES) as usize..((part.end - first) * BLOCK_BYTES) as usize
 }
 
+/// `blocks`, `shift` further on, as far as a file can have them.
+pub(crate) fn shifted(blocks: &Range<u64>, shift: i64) -> Range<u64> {
+    let shift = |block: u64| block.saturating_add_signed(shift).min(ALL_BLOCKS.end);
+    shift(blocks.start)..shift(blocks.end)
+}
+
+/// What two ranges have in common, which may be nothing.
+pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
+    let start = a.start.max(b.start);
+    start..a.end.min(b.end).max(start)
+}
+
 /// Some of a file's copies, by slot.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Slots(u64);
 
 impl Slots {
@@ -63,6 +75,10 @@ impl Slots {
         Self(self.0 & !other.0)
     }
 
+    pub(crate) fn without(self, slot: u8) -> Self {
+        self.minus(Self::NONE.with(slot))
+    }
+
     pub(crate) fn count(self) -> usize {
         self.0.count_ones() as usize
     }
@@ -75,7 +91,7 @@ impl FromIterator<u8> for Slots {
 }
 
 /// What a range is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Holding {
     /// Never stored.
     Hole,
@@ -85,19 +101,50 @@ pub(crate) enum Holding {
     Metadata,
     /// File data.
     Copies { current: Slots, behind: Slots },
+    /// File data that none of its copies could give when they were last tried.
+    Unreadable { current: Slots, behind: Slots },
 }
 
 impl Holding {
+    /// File data that has no copy at all.
+    pub(crate) const LOST: Self = Self::Copies { current: Slots::NONE, behind: Slots::NONE };
+
     pub(crate) fn is_data(self) -> bool {
-        matches!(self, Self::Metadata | Self::Copies { .. })
+        self == Self::Metadata || self.is_file_data()
+    }
+
+    pub(crate) fn is_file_data(self) -> bool {
+        matches!(self, Self::Copies { .. } | Self::Unreadable { .. })
+    }
+
+    pub(crate) fn is_unreadable(self) -> bool {
+        matches!(self, Self::Unreadable { .. })
     }
 
     pub(crate) fn current(self) -> Slots {
-        if let Self::Copies { current, .. } = self { current } else { Slots::NONE }
+        match self {
+            Self::Copies { current, .. } | Self::Unreadable { current, .. } => current,
+            _ => Slots::NONE,
+        }
     }
 
     pub(crate) fn behind(self) -> Slots {
-        if let Self::Copies { behind, .. } = self { behind } else { Slots::NONE }
+        match self {
+            Self::Copies { behind, .. } | Self::Unreadable { behind, .. } => behind,
+            _ => Slots::NONE,
+        }
+    }
+
+    /// The same copies, marked as unreadable or not.
+    pub(crate) fn marked(self, unreadable: bool) -> Self {
+        let (current, behind) = (self.current(), self.behind());
+        if unreadable { Self::Unreadable { current, behind } } else { Self::Copies { current, behind } }
+    }
+
+    /// The same file data, with each set of slots changed by `change`.
+    pub(crate) fn map(self, change: impl Fn(Slots) -> Slots) -> Self {
+        Self::Copies { current: change(self.current()), behind: change(self.behind()) }
+            .marked(self.is_unreadable())
     }
 
     /// The copies that have blocks for it, current or not.

@@ -6,7 +6,7 @@ use loris_interface::{BLOCK_BYTES, FILE_BYTES_MAX, FileId, FileNumber, FileType,
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::ranges::{ALL_BLOCKS, Holding, Slots};
+use super::ranges::{ALL_BLOCKS, Holding, Slots, Span};
 use super::{Index, Key, MALFORMED, Part, decode, encode, key};
 use crate::checkpoint::Changing;
 use crate::layout::Layout;
@@ -81,6 +81,36 @@ pub(crate) struct Record {
     pub(crate) pinned: Option<Tier>,
     pub(crate) lagging_mirror: bool,
     pub(crate) last_move: String,
+    /// Stored after the rest, where format 1 has nothing.
+    #[serde(skip)]
+    pub(crate) protection: Protection,
+}
+
+/// What it takes to tell how well a file is protected, without reading its ranges.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Protection {
+    /// How many devices its setting lets it lose. `None` if it has the pool's default.
+    pub(crate) due: Option<u8>,
+    /// How many blocks of file data are held in each way, in order.
+    pub(crate) holdings: SmallVec<[(Holding, u64); 1]>,
+}
+
+impl Protection {
+    fn count(&mut self, holding: Holding, blocks: i64) {
+        let index =
+            self.holdings.binary_search_by_key(&holding, |&(holding, _)| holding).unwrap_or_else(|index| {
+                self.holdings.insert(index, (holding, 0));
+                index
+            });
+        match self.holdings[index].1.saturating_add_signed(blocks).min(ALL_BLOCKS.end) {
+            0 => _ = self.holdings.remove(index),
+            count => self.holdings[index].1 = count,
+        }
+    }
+
+    fn adds_up_to(&self, blocks: u64) -> bool {
+        self.holdings.iter().try_fold(0, |sum: u64, &(_, count)| sum.checked_add(count)) == Some(blocks)
+    }
 }
 
 impl Record {
@@ -96,6 +126,7 @@ impl Record {
             pinned: None,
             lagging_mirror: false,
             last_move: String::new(),
+            protection: Protection::default(),
         }
     }
 
@@ -131,6 +162,24 @@ impl Record {
         self.copies.iter_mut().find(|copy| copy.slot == slot)
     }
 
+    pub(crate) fn layouts(&self, slots: Slots) -> impl Iterator<Item = &Layout> + Clone {
+        self.copies(slots).map(|copy| &copy.layout)
+    }
+
+    /// Whether some of its data is marked as unreadable.
+    pub(crate) fn has_unreadable(&self) -> bool {
+        self.protection.holdings.iter().any(|(holding, _)| holding.is_unreadable())
+    }
+
+    /// The same, with every count of blocks at zero.
+    pub(crate) fn uncounted(&self) -> Self {
+        let mut record = Self { data_blocks: 0, reserved_blocks: 0, ..self.clone() };
+        record.tier_blocks.fill(0);
+        record.copies.iter_mut().for_each(|copy| copy.blocks = 0);
+        record.protection.holdings.clear();
+        record
+    }
+
     pub(crate) fn tiers(&self, slots: Slots) -> TierSet {
         self.copies(slots).map(|copy| copy.layout.tier).collect()
     }
@@ -149,7 +198,11 @@ impl Record {
         match holding {
             Holding::Hole => {}
             Holding::Reserved => add(&mut self.reserved_blocks),
-            Holding::Metadata | Holding::Copies { .. } => add(&mut self.data_blocks),
+            Holding::Metadata => add(&mut self.data_blocks),
+            Holding::Copies { .. } | Holding::Unreadable { .. } => {
+                add(&mut self.data_blocks);
+                self.protection.count(holding, blocks);
+            }
         }
         for tier in self.tiers(holding.current()).iter() {
             if self.tier_blocks.len() <= tier.index() {
@@ -199,13 +252,29 @@ impl Index {
             }
             Ok(bytes)
         })?;
-        let record = (!bytes.is_empty()).then(|| decode(&bytes).and_then(Record::validated)).transpose()?;
-        Ok(record.map(|record| record.renumbered(self.tier_ranks())))
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let (record, rest) = postcard::take_from_bytes::<Record>(&bytes).map_err(|_| MALFORMED)?;
+        let mut record = record.validated()?.renumbered(self.tier_ranks());
+        record.protection = decode(rest).unwrap_or_default();
+        // Format 1 has no such counts.
+        if record.file_type == FileType::Data && !record.protection.adds_up_to(record.data_blocks) {
+            record.protection.holdings.clear();
+            for span in self.walk(number, ALL_BLOCKS) {
+                let Span { blocks, holding } = span?;
+                if holding.is_file_data() {
+                    record.protection.count(holding, (blocks.end - blocks.start) as i64);
+                }
+            }
+        }
+        Ok(Some(record))
     }
 
     /// Pieces that a longer record has left behind do no harm, and go with the file.
     pub(crate) fn put_record(&self, guard: &Changing<'_>, number: FileNumber, record: &Record) -> Result<()> {
-        let (bytes, mut writer) = (encode(&record.clone().renumbered(self.tier_ids()))?, self.writer(guard));
+        let bytes = encode(&(record.clone().renumbered(self.tier_ids()), &record.protection))?;
+        let mut writer = self.writer(guard);
         let mut pieces = (0..).zip(bytes.chunks(PIECE_BYTES));
         pieces.try_for_each(|(index, piece)| writer.insert(&piece_key(number, index), piece))
     }

@@ -169,6 +169,19 @@ impl Ledger {
         self.check_reserves(&rooms)
     }
 
+    /// Whether a scratch volume can be made, or take a snapshot's place.
+    pub(crate) fn admit_scratch(&self) -> Result<()> {
+        drop(self.reserve_for_move(Depth::Remap, 2)?);
+        self.check_reserves(&self.rooms(&self.roster.members()))
+    }
+
+    /// Sets room aside for one step of changing a file in a scratch volume, on any device.
+    pub(crate) fn admit_import(&self, members: &Members) -> Result<Reservation<'_>> {
+        let reservation = self.reserve_for_move(Depth::Remap, 4)?;
+        let has_room = self.rooms(members).iter().all(|(_, room)| self.can_unshare(room, 2));
+        has_room.then_some(reservation).ok_or(Error::NoSpace)
+    }
+
     /// Every device has a part in every volume.
     fn check_reserves(&self, rooms: &Rooms) -> Result<()> {
         if rooms.iter().all(|(_, room)| room.has_reserve()) { Ok(()) } else { Err(Error::NoSpace) }

@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 use super::capacity::net_bytes;
 use crate::members::{Member, MemberId};
 use crate::settings::Redundancy;
+use crate::volumes::Volume;
 
 /// A page with its twin, and the most that the tree above it can take: a leaf and a share of the branches.
 pub(super) const PAGE_COST_MAX: u64 = 17 << 10;
@@ -35,6 +36,13 @@ pub(crate) enum Depth {
     Rewrite,
     /// It deletes.
     Removal,
+}
+
+impl Depth {
+    /// For upkeep that rewrites an entry of `volume`. No room is kept for changing a snapshot.
+    pub(crate) fn of_upkeep(volume: &Volume) -> Self {
+        if volume.with(|record| record.snapshot) { Self::Remap } else { Self::Rewrite }
+    }
 }
 
 /// One device in service, at one moment.

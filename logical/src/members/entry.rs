@@ -65,7 +65,7 @@ pub(crate) struct Trust {
     pub(crate) through: u64,
     /// The pool's epoch when it left.
     pub(crate) epoch: u64,
-    /// The pool saw it fail, and went on because each later write to it had another copy.
+    /// The pool went on because each later write to it had another copy.
     pub(crate) covered: bool,
 }
 
@@ -82,6 +82,8 @@ pub(crate) struct MemberEntry {
     /// It may hold blocks that were given up while it was away, or too full to free them.
     pub(crate) has_garbage: bool,
     pub(crate) committed: Committed,
+    /// How many devices, itself among them, could forget this checkpoint with no write of it lost.
+    pub(crate) spare: u8,
     /// Set if the pool went on without it.
     pub(crate) trust: Option<Trust>,
 }

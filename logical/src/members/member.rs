@@ -1,10 +1,11 @@
 //! One device of a pool.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result};
+use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result, VolumeId};
 use parking_lot::RwLock;
 
 use super::{Committed, Leaving, MemberEntry, MemberId, Replica, Trust};
@@ -39,6 +40,17 @@ struct Condition {
     trust: Option<Trust>,
 }
 
+/// How the state that a device was found in compares with the one that the pool last gave it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Drift {
+    #[default]
+    None,
+    /// It has forgotten checkpoints.
+    Behind,
+    /// It has checkpoints that the pool has gone on without.
+    Ahead,
+}
+
 pub(crate) struct Member {
     pub(crate) id: MemberId,
     pub(crate) device: DeviceId,
@@ -46,7 +58,10 @@ pub(crate) struct Member {
     pub(crate) tier: Tier,
     pub(crate) kind: DeviceKind,
     pub(crate) module: Option<Arc<dyn Module>>,
+    pub(crate) drift: Drift,
     condition: RwLock<Condition>,
+    /// Volumes that have been made while it was out of service. What it has under their ids is something else.
+    missed_volumes: RwLock<BTreeSet<VolumeId>>,
     /// Why a change that had to be made on it could not be.
     broken: OnceLock<String>,
     /// Reads under way, to find the idler half of a mirror.
@@ -81,12 +96,18 @@ impl Member {
             kind,
             module,
             condition: RwLock::new(condition),
+            drift: Drift::None,
+            missed_volumes: RwLock::default(),
             broken: OnceLock::new(),
             reads: AtomicU32::new(0),
             claimed_bytes: AtomicU64::new(0),
             weakest_open: AtomicU8::new(u8::MAX),
             weakest_cut: AtomicU8::new(u8::MAX),
         }
+    }
+
+    pub(crate) fn with_drift(self, drift: Drift) -> Self {
+        Self { drift, ..self }
     }
 
     /// A member on a freshly formatted module.
@@ -101,6 +122,7 @@ impl Member {
             leaving: None,
             has_garbage: false,
             committed: Committed::default(),
+            spare: 0,
             trust: None,
         };
         Arc::new(Self::new(&entry, DeviceState::Online, Some(module)))
@@ -119,6 +141,7 @@ impl Member {
             leaving,
             has_garbage: garbage != Garbage::None,
             committed,
+            spare: self.weakest_cut.load(SeqCst),
             trust,
         }
     }
@@ -138,10 +161,18 @@ impl Member {
         self.module.as_deref().filter(|_| self.state() == DeviceState::Online && self.broken.get().is_none())
     }
 
-    /// Its module, if file data may be read from it. A failed one still returns only what it has
-    /// verified, and no placement names a write that it missed.
-    pub(crate) fn readable(&self) -> Option<&dyn Module> {
-        self.module.as_deref().filter(|_| self.state() != DeviceState::Stale)
+    /// Its module, if file data of `volume` may be read from it. A failed one still returns only what
+    /// it has verified, and no placement names a write that it missed.
+    pub(crate) fn readable(&self, volume: VolumeId) -> Option<&dyn Module> {
+        let has_it = || self.state() != DeviceState::Stale && !self.missed_volumes.read().contains(&volume);
+        self.online().or_else(|| self.module.as_deref().filter(|_| has_it()))
+    }
+
+    /// The devices in service have been given `volume`.
+    pub(crate) fn note_new_volume(&self, volume: VolumeId) {
+        if self.module.is_some() && self.online().is_none() {
+            self.missed_volumes.write().insert(volume);
+        }
     }
 
     /// Whether new file data may go to it.
@@ -185,6 +216,7 @@ impl Member {
         (condition.state, condition.trust, condition.garbage) = (DeviceState::Online, None, Garbage::Some);
         condition.leaving = condition.leaving.and(Some(Leaving::Draining));
         self.weakest_open.store(u8::MAX, SeqCst);
+        self.missed_volumes.write().clear();
     }
 
     /// The pool has committed. One that has failed meanwhile is known by the checkpoint before, and

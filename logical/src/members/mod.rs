@@ -6,6 +6,6 @@ mod roster;
 mod tiers;
 
 pub(crate) use entry::{Committed, Leaving, MEMBERS_MAX, MemberEntry, MemberId, Replica, Trust};
-pub(crate) use member::Member;
+pub(crate) use member::{Drift, Member};
 pub(crate) use roster::{Members, Roster};
 pub(crate) use tiers::{TierEntry, TierIds};

@@ -46,6 +46,11 @@ impl Members {
         self.by_id(id).is_some_and(|member| member.takes_data())
     }
 
+    /// Whether `id` is a member that is out of service, and may yet come back.
+    pub(crate) fn is_awaited(&self, id: MemberId) -> bool {
+        self.by_id(id).is_some_and(|member| member.online().is_none() && member.leaving().is_none())
+    }
+
     pub(crate) fn online(&self) -> impl Iterator<Item = (&Arc<Member>, &dyn Module)> {
         self.iter().filter_map(|member| Some((member, member.online()?)))
     }

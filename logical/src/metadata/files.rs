@@ -3,6 +3,7 @@
 //! A replica has physical volumes of its own, one for each volume of the pool. Deleting those takes
 //! no room, however many snapshots share them, so a replica can always be dropped.
 
+use crate::shim::Shim;
 use std::sync::Arc;
 
 use loris_btree::{PAGE_BYTES, Page};
@@ -118,6 +119,19 @@ impl<'a> ReplicaFiles<'a> {
             Err(Error::NoFile(_)) => Ok(None),
             next => Ok(next?.map(|run| run.start / BLOCK_BYTES)),
         }
+    }
+
+    /// The first page from `block` on in which `file` may differ from its version in `other`.
+    pub(super) fn next_difference(self, file: FileId, other: VolumeId, block: u64) -> Result<Option<u64>> {
+        Ok(self.module.next_difference(self.file(file), self.volume(other), block)?.map(|run| run.start))
+    }
+
+    /// Rewrites a bad page, where it lies if that can be done.
+    pub(super) fn repair(self, file: FileId, block: u64, page: &Page) -> Result<()> {
+        if self.module.heal(self.file(file), block * BLOCK_BYTES, page)? {
+            return Ok(());
+        }
+        self.write(file, block, Some(page))
     }
 
     /// The first physical file from `start` on in its volume, and whether it holds metadata.

@@ -124,7 +124,7 @@ impl Metadata {
     }
 
     /// The answer of the fastest whole replica that can give one.
-    fn ask_replicas<T>(&self, ask: impl Fn(ReplicaFiles<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn ask_replicas<T>(&self, ask: impl Fn(ReplicaFiles<'_>) -> Result<T>) -> Result<T> {
         let mut answer = Err(Error::Invalid("no working device has the pool's metadata"));
         for source in self.roster.members().replicas().filter_map(|(member, _)| ReplicaFiles::of(member)) {
             answer = answer.or_else(|_| ask(source));

@@ -169,6 +169,12 @@ impl Metadata {
         failure.map_or(Ok(None), Err)
     }
 
+    /// The first page from `block` on in which `file` may differ from its version in `other`. No
+    /// change to those pages may be pending.
+    pub(crate) fn next_difference(&self, file: FileId, other: VolumeId, block: u64) -> Result<Option<u64>> {
+        self.ask_replicas(|replica| replica.next_difference(file, other, block))
+    }
+
     /// Replaces a page, or with `None` frees it.
     pub(crate) fn write(&self, _: &Changing<'_>, file: FileId, block: u64, page: Option<Arc<Page>>) {
         self.change_pending(|pending| pending.fresh.write(file, block, page));
@@ -187,15 +193,15 @@ impl Metadata {
     pub(crate) fn repair(&self, _: &Changing<'_>, file: FileId, block: u64) -> Result<u64> {
         // A page that has changed since the last cut must not reach a device before the next.
         let is_fresh = || self.pending.read().fresh.get(file, block).is_some();
-        let page = self.read(file, block);
+        let page = self.find(file, block);
         self.suspects.lock().remove(&(file, block));
         if is_fresh() {
             return Ok(0);
         }
-        let (page, mut repaired) = (page?, 0);
+        let (Some(page), mut repaired) = (page?, 0) else { return Ok(0) };
         for replica in self.roster.members().replicas().filter_map(|(member, _)| ReplicaFiles::of(member)) {
             if replica.read(file, block).is_err() {
-                replica.write(file, block, Some(&page))?;
+                replica.repair(file, block, &page)?;
                 repaired += 1;
             }
         }

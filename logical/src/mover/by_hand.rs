@@ -2,7 +2,7 @@
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, FileType};
 
-use super::{Goal, Move, Mover};
+use super::{Goal, Move, Mover, Snapshots};
 use crate::error::PoolError;
 use crate::index::ranges::ALL_BLOCKS;
 use crate::ledger::Depth;
@@ -24,6 +24,7 @@ impl Mover {
         file: FileId,
         offset: u64,
         tier: Option<Tier>,
+        snapshots: Snapshots,
     ) -> Result<Moved, PoolError> {
         let file = self.volumes.file(file)?;
         let pin = self.inheritance.of(&file)?.pin;
@@ -40,12 +41,15 @@ impl Mover {
             (None, None) => "converted",
         };
         let goal = tier.map_or(Goal::Conform, |tier| Goal::Place(Action::Move(tier)));
-        let request = Move { goal, reason, depth: Depth::Remap };
+        let request = Move { goal, reason, depth: Depth::Remap, snapshots };
         let step = self.relocate_or_make_room(&file, offset / BLOCK_BYTES..ALL_BLOCKS.end, request)?;
         if step.unreadable {
             return Err(Error::Lost { file: file.id, offset }.into());
         }
-        if goal == Goal::Conform && step.next.is_none() && self.falls_short(&file)? {
+        if goal == Goal::Conform
+            && step.next.is_none()
+            && self.data.shortfall(&file)?.under_protected_bytes > 0
+        {
             return Err(Error::NoSpace.into());
         }
         let state = file.state.read();

@@ -2,20 +2,23 @@
 
 mod by_hand;
 mod proposals;
-mod relatives;
 mod relocate;
+mod sharers;
 mod shed;
 mod task;
+mod unreadable;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 pub use by_hand::Moved;
-use loris_interface::Clock;
+use loris_interface::{Clock, VolumeId};
 use parking_lot::Mutex;
 use proposals::Driver;
+use sharers::Lead;
 use shed::Hands;
 pub(crate) use shed::{SHED_BYTES, Shed};
 
@@ -58,6 +61,18 @@ pub(crate) struct Move<'a> {
     pub(crate) reason: &'a str,
     /// How far its changes of metadata may reach into the last room.
     pub(crate) depth: Depth,
+    pub(crate) snapshots: Snapshots,
+}
+
+/// What becomes of the snapshots that share the data which is moved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Snapshots {
+    /// Each is changed in the same step, so the old blocks are freed at once.
+    TakenAlong,
+    /// The same, until that has cost too much. The sweep then has them follow all at once.
+    MayFollowLater,
+    /// The file is in a snapshot, and the older ones are about to follow it.
+    FollowLater,
 }
 
 pub(crate) struct Mover {
@@ -74,6 +89,8 @@ pub(crate) struct Mover {
     bytes_per_s: Option<u64>,
     driver: Mutex<Driver>,
     hands: Mutex<Hands>,
+    /// For each volume, what moves in bulk have done to its snapshots.
+    leads: Mutex<BTreeMap<VolumeId, Lead>>,
     paused: AtomicBool,
     promoted_bytes: AtomicU64,
     demoted_bytes: AtomicU64,
@@ -100,6 +117,7 @@ impl Mover {
             bytes_per_s,
             driver: Mutex::default(),
             hands: Mutex::default(),
+            leads: Mutex::default(),
             paused: false.into(),
             promoted_bytes: 0.into(),
             demoted_bytes: 0.into(),

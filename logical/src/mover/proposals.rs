@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use loris_interface::{Error, FileType, Progress};
 
-use super::{BUSY_FOR, Goal, Move, Mover};
+use super::{BUSY_FOR, Goal, Move, Mover, Snapshots};
 use crate::checkpoint::Patience;
 use crate::index::ranges::blocks_of;
 use crate::ledger::Depth;
@@ -160,7 +160,12 @@ impl Mover {
         if incoming_bytes > 0 && !self.ledger.tier_can_take(action.tier(), incoming_bytes) {
             return Err(Refusal::NoSpace);
         }
-        let request = Move { goal: Goal::Place(action), reason, depth: Depth::Growth };
+        let request = Move {
+            goal: Goal::Place(action),
+            reason,
+            depth: Depth::Growth,
+            snapshots: Snapshots::TakenAlong,
+        };
         let step = match self.relocate(&file, current.rest.clone(), request) {
             Ok(step) => step,
             Err(Error::NoSpace) if current.patience.lasts(&self.checkpointer) => return Ok(Advance::Waiting),

@@ -9,11 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{BLOCK_BYTES, Error, Result};
 
+use super::sharers::Joined;
 use super::task::Task;
 use super::{BUSY_FOR, Goal, Move, Mover};
+use crate::catalog::Inherited;
 use crate::data::{Edit, Reader};
-use crate::index::ranges::{ALL_BLOCKS, Span, byte_count};
-use crate::layout::tolerance;
+use crate::index::ranges::{Span, byte_count};
 use crate::ledger::{Depth, Margin, Reservation};
 use crate::members::MemberId;
 use crate::placement::Planner;
@@ -40,24 +41,35 @@ impl Mover {
         let mut step = Step::default();
         let found = self.locked(file, |edit| {
             let inherited = self.inheritance.of(file)?;
-            if edit.record.pinned != inherited.pin {
-                let _room = self.reserve(request.depth, 0)?;
-                edit.record.pinned = inherited.pin;
-                edit.publish()?;
-            }
+            self.note_settings(edit, &inherited, request.depth)?;
             let spans = edit.spans(blocks.clone())?;
-            for span in &spans {
-                let Some(task) = edit.task(span, request.goal, inherited.redundancy, inherited.pin)? else {
-                    continue;
-                };
-                let _room = self.admit(edit, &task, request)?;
-                if !edit.missing(&task).is_empty() {
-                    return Ok(Some((task.span, edit.record.clone(), edit.changes().count)));
+            for span in spans.iter().filter(|span| span.holding.is_file_data()) {
+                if let Some(next) = self.pass_unreadable(edit, span, request, &mut step)? {
+                    step.next = Some(next);
+                    return Ok(None);
                 }
+                let task = edit.task(span, request.goal, &inherited, &[]);
+                let is_due = !matches!(task, Ok(None));
+                match self.join_sharers(edit, span, &inherited, request, is_due)? {
+                    Joined::No => {}
+                    Joined::Already => continue,
+                    Joined::UpTo(next) => {
+                        (step.next, step.dropped_bytes) = (Some(next), step.dropped_bytes + BLOCK_BYTES);
+                        return Ok(None);
+                    }
+                }
+                let Some(task) = task? else { continue };
+                let _room = self.admit(edit, &task, request)?;
                 let before = edit.record.clone();
-                edit.carry_out(&task, request.reason, |_, _| Err(Error::NoSpace))?;
-                self.take_relatives_along(edit, &task, &[], &before, request.reason)?;
-                step.dropped_bytes += byte_count(&span.blocks);
+                if edit.missing(&task).is_empty() {
+                    edit.carry_out(&task, request.reason, |_, _| Err(Error::NoSpace))?;
+                    self.take_sharers_along(edit, &task, &before, request)?;
+                    step.dropped_bytes += byte_count(&span.blocks);
+                } else if self.rebuild(edit, &task, request, &mut step)? {
+                    return Ok(None);
+                } else {
+                    return Ok(Some((task.span, before, edit.changes().count)));
+                }
             }
             step.next = spans.last().map(|span| span.blocks.end);
             Ok(None)
@@ -78,23 +90,53 @@ impl Mover {
         Ok(step)
     }
 
-    /// Whether some data of `file` has less redundancy than is set, with no absent device to blame.
-    /// A move settles for less where there is no room for more.
-    pub(crate) fn falls_short(&self, file: &OpenFile) -> Result<bool> {
-        let (members, wanted) = (self.roster.members(), self.inheritance.of(file)?.redundancy.tolerance());
-        if wanted == 0 || members.iter().any(|member| member.online().is_none() && member.leaving().is_none())
-        {
+    /// Has the record say what is set for the file, for the sake of its volume's counts.
+    fn note_settings(&self, edit: &mut Edit<'_>, inherited: &Inherited, depth: Depth) -> Result<()> {
+        // The pins of a snapshot are not counted.
+        let pin =
+            if edit.file.volume.with(|record| record.snapshot) { edit.record.pinned } else { inherited.pin };
+        if (edit.record.pinned, edit.record.protection.due) != (pin, inherited.due) {
+            let _room = self.reserve(depth, 0)?;
+            (edit.record.pinned, edit.record.protection.due) = (pin, inherited.due);
+            edit.publish()?;
+        }
+        Ok(())
+    }
+
+    /// Carries out a task that only puts other devices into a stripe. Returns false, having changed
+    /// nothing, if the data has to be written anew.
+    fn rebuild(&self, edit: &mut Edit<'_>, task: &Task, request: Move<'_>, step: &mut Step) -> Result<bool> {
+        let (blocks, before) = (&task.span.blocks, edit.record.clone());
+        let Some((old, new)) =
+            task.rebuilds.as_ref().and_then(|(slot, new)| Some((before.copy(*slot)?, new)))
+        else {
+            return Ok(false);
+        };
+        if edit.missing(task)[..] != [new.clone()] || !edit.has_rows_to_itself(new, blocks)? {
             return Ok(false);
         }
-        let state = file.state.read();
-        let record = state.record()?;
-        for span in file.index().walk(file.id.number, ALL_BLOCKS) {
-            let layouts = record.copies(span?.holding.current()).map(|copy| &copy.layout);
-            if tolerance(layouts, &members).is_some_and(|tolerance| tolerance < wanted) {
-                return Ok(true);
+        match edit.rebuild_stripe(old, new, blocks) {
+            Ok(None) => return Ok(false),
+            Ok(Some((slot, bytes))) => {
+                edit.carry_out(task, request.reason, |_, _| Ok(slot))?;
+                self.demoted_bytes.fetch_add(bytes, Relaxed);
+                (step.next, step.copied_bytes) = (Some(blocks.end), step.copied_bytes + byte_count(blocks));
+                self.take_sharers_along(edit, task, &before, request)?;
             }
+            Err(error) => self.after_failure(edit, error, blocks.start, step)?,
         }
-        Ok(false)
+        Ok(true)
+    }
+
+    /// If a device has just failed, has the next step plan without it.
+    fn after_failure(&self, edit: &Edit<'_>, error: Error, first: u64, step: &mut Step) -> Result<()> {
+        let has_left =
+            |&id: &MemberId| edit.io.members.by_id(id).is_some_and(|member| member.online().is_none());
+        if !edit.excluded.iter().any(has_left) {
+            return Err(error);
+        }
+        step.next = Some(first);
+        self.checkpointer.check_running()
     }
 
     /// Reads `span`. An SSD that is serving requests is read in short pieces, which they can get between.
@@ -117,7 +159,7 @@ impl Mover {
         self.data.edit(&self.checkpointer.enter()?, file, &mut file.state.write(), work)
     }
 
-    fn reserve(&self, depth: Depth, relatives: usize) -> Result<Reservation<'_>> {
+    pub(super) fn reserve(&self, depth: Depth, relatives: usize) -> Result<Reservation<'_>> {
         self.ledger.reserve_for_move(depth, relatives).inspect_err(|_| _ = self.await_settling())
     }
 
@@ -134,7 +176,8 @@ impl Mover {
     /// Fails unless every device has room for what `task` does to it, in this file and its relatives.
     fn admit(&self, edit: &Edit<'_>, task: &Task, request: Move<'_>) -> Result<Reservation<'_>> {
         let (members, missing) = (&edit.io.members, edit.missing(task));
-        let relatives = self.volumes.relatives(&edit.file.volume, edit.file.id.number).len();
+        let is_shared = !self.volumes.relatives(&edit.file.volume, edit.file.id.number).is_empty();
+        let relatives = self.volumes_taken_along(edit.file, &task.span.blocks, request)?;
         let mut planner = Planner { lenders: &task.lenders, ..edit.planner_for(request.goal, Margin::Open) };
         let is_going = |id: &MemberId| !members.takes_data(*id);
         let mut holders =
@@ -142,7 +185,7 @@ impl Mover {
         let is_rebuild = request.goal.conforms() && holders.any(is_going);
         // Rebuilding a file that no other volume has, or getting it out of the way, takes no lasting
         // room where it was. So that need not wait for the room that is kept for unsharing.
-        let is_neutral = relatives == 0 && (is_rebuild || matches!(request.goal, Goal::Vacate(_)));
+        let is_neutral = !is_shared && (is_rebuild || matches!(request.goal, Goal::Vacate(_)));
         if is_neutral {
             planner.rooms.lend_unsharing_room(&task.lenders);
         }
@@ -154,8 +197,7 @@ impl Mover {
             |id: &MemberId| is_going(id) || self.ledger.can_unshare(&planner.rooms.of(*id), relatives + 1);
         let blocks = task.span.blocks.end - task.span.blocks.start;
         let replaces = is_rebuild || matches!(request.goal, Goal::Vacate(_) | Goal::Place(Action::Move(_)));
-        if (relatives == 0
-            || missing.iter().chain(sources).flat_map(|layout| &layout.members).all(can_unshare))
+        if (!is_shared || missing.iter().chain(sources).flat_map(|layout| &layout.members).all(can_unshare))
             && missing.iter().all(|layout| planner.fits(layout, blocks))
             && (missing.is_empty()
                 || self.ledger.admit_copy(members, blocks * BLOCK_BYTES * missing.len() as u64, replaces))
@@ -187,7 +229,7 @@ impl Mover {
         let inherited = self.inheritance.of(edit.file)?;
         let Some(span) = edit.spans(blocks.clone())?.first().cloned() else { return Ok(()) };
         step.next = Some(span.blocks.end);
-        let Some(mut task) = edit.task(&span, request.goal, inherited.redundancy, inherited.pin)? else {
+        let Some(mut task) = edit.task(&span, request.goal, &inherited, &[])? else {
             return Ok(());
         };
         let _room = self.admit(edit, &task, request)?;
@@ -197,9 +239,8 @@ impl Mover {
         {
             let Error::Lost { offset, .. } = error else { return Err(error) };
             if offset / BLOCK_BYTES <= first {
-                let gone = edit.tolerance(edit.reader().sources(span.holding)).is_none();
-                (step.next, step.unreadable) = (Some(if gone { span.blocks.end } else { first + 1 }), true);
-                return Ok(());
+                step.next = Some(first);
+                return self.mark_unreadable(edit, first, step);
             }
             task.span.blocks.end = (offset / BLOCK_BYTES).min(task.span.blocks.end - 1);
         }
@@ -213,15 +254,10 @@ impl Mover {
                 .fetch_add(bytes.len() as u64, Relaxed);
             Ok(slot)
         });
-        let has_left =
-            |&id: &MemberId| edit.io.members.by_id(id).is_some_and(|member| member.online().is_none());
-        if outcome.is_err() && edit.excluded.iter().any(has_left) {
-            // The next step plans without the device that has just failed.
-            step.next = Some(first);
-            return self.checkpointer.check_running();
+        if let Err(error) = outcome {
+            return self.after_failure(edit, error, first, step);
         }
-        outcome?;
         step.next = Some(task.span.blocks.end);
-        self.take_relatives_along(edit, &task, bytes, &before, request.reason)
+        self.take_sharers_along(edit, &task, &before, request)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use loris_interface::{Error, FileId, Result};
 
 use super::relocate::Step;
-use super::{Goal, Move, Mover};
+use super::{Goal, Move, Mover, Snapshots};
 use crate::catalog::Inherited;
 use crate::checkpoint::Patience;
 use crate::index::ranges::{ALL_BLOCKS, Holding, Span, byte_count, bytes_of};
@@ -123,7 +123,11 @@ impl Mover {
             };
             let (mut rest, mut refused) = (blocks.clone(), false);
             while !rest.is_empty() && *left > 0 {
-                match self.relocate(file, rest.clone(), Move { goal, reason, depth: Depth::Remap }) {
+                match self.relocate(
+                    file,
+                    rest.clone(),
+                    Move { goal, reason, depth: Depth::Remap, snapshots: Snapshots::TakenAlong },
+                ) {
                     Ok(step) => {
                         let end = step.next.unwrap_or(rest.end);
                         if step.copied_bytes + step.dropped_bytes > 0 {
@@ -138,7 +142,9 @@ impl Mover {
                     }
                 }
             }
-            self.report_shedding(file, blocks.start..rest.start, reason);
+            if let Some(record) = &file.state.read().record {
+                self.report_move(file, record, blocks.start..rest.start, reason);
+            }
             if refused || *left == 0 {
                 return Ok(refused);
             }
@@ -147,13 +153,14 @@ impl Mover {
     }
 
     /// Tells a file's policy where `blocks` have gone, if that is to one tier.
-    fn report_shedding(&self, file: &OpenFile, blocks: Range<u64>, reason: &'static str) {
-        let state = file.state.read();
-        let (Some(record), Some(Ok(first))) =
-            (&state.record, file.index().walk(file.id.number, blocks.clone()).next())
-        else {
-            return;
-        };
+    pub(super) fn report_move(
+        &self,
+        file: &OpenFile,
+        record: &Record,
+        blocks: Range<u64>,
+        reason: &'static str,
+    ) {
+        let Some(Ok(first)) = file.index().walk(file.id.number, blocks.clone()).next() else { return };
         let tiers = record.tiers(first.holding.current());
         if let Some((tier, policy)) =
             tiers.slowest().filter(|&tier| tiers == tier.into()).zip(self.policies.governor(file, record))

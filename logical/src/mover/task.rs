@@ -4,13 +4,15 @@ use loris_interface::{BLOCK_BYTES, Error, Result};
 use smallvec::SmallVec;
 
 use super::Goal;
+use crate::catalog::Inherited;
 use crate::data::Edit;
 use crate::index::ranges::{Holding, Slots, Span};
+use crate::index::record::Copy;
 use crate::layout::{Layout, tolerance};
 use crate::ledger::Margin;
 use crate::members::{Member, MemberId};
 use crate::placement::{Demand, Plan, Planner};
-use crate::plugin::{Action, Tier, TierSet};
+use crate::plugin::{Action, TierSet};
 use crate::settings::Redundancy;
 
 const STEP_BLOCKS: u64 = 256;
@@ -26,6 +28,14 @@ pub(super) struct Task {
     pub(super) keeps_behind: bool,
     /// The devices that give back at the next checkpoint what they take now.
     pub(super) lenders: SmallVec<[MemberId; 4]>,
+    /// The slot of a stripe that it has, and a stripe of the plan that differs only in some devices.
+    pub(super) rebuilds: Option<(u8, Layout)>,
+}
+
+impl Task {
+    pub(super) fn new(span: Span, plan: Plan, keeps_behind: bool) -> Self {
+        Self { span, plan, keeps_behind, lenders: SmallVec::new(), rebuilds: None }
+    }
 }
 
 impl Edit<'_> {
@@ -61,10 +71,12 @@ impl Edit<'_> {
     }
 
     /// For a stripe with a device that is going: the stripe, and the same with another in its place.
-    fn substitute(&self, planner: &Planner<'_>, holding: Holding) -> Option<(&Layout, Layout)> {
+    fn substitute(&self, planner: &Planner<'_>, holding: Holding) -> Option<(&Copy, Layout)> {
         let stays = |id: &MemberId| self.io.members.takes_data(*id);
-        let mut copies = self.record.copies(holding.current()).map(|copy| &copy.layout);
-        let old = copies.find(|layout| layout.members.len() > 1 && !layout.members.iter().all(stays))?;
+        let mut copies = self.record.copies(holding.current());
+        let copy =
+            copies.find(|copy| copy.layout.members.len() > 1 && !copy.layout.stays(&self.io.members))?;
+        let old = &copy.layout;
         let mut new = old.clone();
         for position in (0..old.members.len()).filter(|&position| !stays(&old.members[position])) {
             let is_free = |member: &Member| member.tier == old.tier && !new.members.contains(&member.id);
@@ -72,23 +84,21 @@ impl Edit<'_> {
             let (member, room) = others.max_by_key(|(_, room)| room.eventual_bytes())?;
             new.members[position] = (room.eventual_bytes() > 0).then_some(member.id)?;
         }
-        Some((old, new))
+        Some((copy, new))
     }
 
-    /// What has to happen to the start of `span`, if anything.
+    /// What has to happen to the start of `span`, if anything. Another file has its data in the copies that are `offered`.
     pub(super) fn task(
         &self,
         span: &Span,
         goal: Goal,
-        redundancy: Redundancy,
-        pin: Option<Tier>,
+        &Inherited { redundancy, pin, .. }: &Inherited,
+        offered: &[Layout],
     ) -> Result<Option<Task>> {
         let (members, current) = (&self.io.members, span.holding.current());
         let held = self.record.tiers(current);
         // A device that is only absent may come back, so its copies are left as they are.
-        let waits = |id: &MemberId| {
-            members.by_id(*id).is_some_and(|member| member.online().is_none() && member.leaving().is_none())
-        };
+        let waits = |id: &MemberId| members.is_awaited(*id);
         let (tiers, required) = match (goal, pin) {
             _ if !matches!(span.holding, Holding::Copies { .. }) => return Ok(None),
             (Goal::Place(Action::Copy(tier)), _) => (held.with(tier), Some(tier)),
@@ -138,7 +148,7 @@ impl Edit<'_> {
             reaches && !plan.is_empty() && tolerance(plan.iter(), members) >= needed
         };
         let mut planner = self.planner_for(goal, Margin::Eventual);
-        planner.widen = goal == Goal::Rebalance;
+        (planner.widen, planner.offered) = (goal == Goal::Rebalance, offered);
         if let Goal::Vacate(member) = &goal {
             // Room that is only about to be freed may be what another device has just vacated.
             (planner.excluded, planner.margin) = (std::slice::from_ref(member), Margin::Open);
@@ -154,33 +164,36 @@ impl Edit<'_> {
             };
             plan = if shape(&evener) == shape(&plan) { evener } else { plan };
         }
-        let mut lenders = SmallVec::new();
+        let (mut lenders, mut rebuilds) = (SmallVec::new(), None);
         if goal.conforms()
+            && !plan.iter().any(|layout| layout.members.len() > 1 && offered.contains(layout))
             && let Some((old, new)) = self.substitute(&planner, span.holding)
             && new.parity == redundancy.tolerance()
             && matches!(redundancy, Redundancy::Parity { .. } | Redundancy::Stripe { .. })
             && required.is_none_or(|tier| tier == new.tier)
         {
-            let is_reordered = |layout: &Layout| {
-                (layout.members.len(), layout.unit_blocks) == (new.members.len(), new.unit_blocks)
-                    && layout.members.iter().all(|id| new.members.contains(id))
+            let is_alike = |layout: &Layout| {
+                (layout.tier, layout.unit_blocks) == (new.tier, new.unit_blocks)
+                    && (goal == Goal::Conform || layout.members.len() == new.members.len())
+                    && !self.record.layouts(current).any(|held| held == layout)
             };
             let is_narrower = plan.iter().all(|layout| layout.members.len() < new.members.len());
-            if is_narrower || plan.iter().any(is_reordered) {
+            if is_narrower || plan.iter().any(is_alike) {
                 // With each device in its old place, the new one takes just what the old one held.
                 // The others can lend room that they lack, since they hold the old stripe.
-                lenders.extend(new.members.iter().copied().filter(|id| old.members.contains(id)));
+                lenders.extend(new.members.iter().copied().filter(|id| old.layout.members.contains(id)));
                 let least_bytes = lenders.iter().map(|&id| planner.rooms.of(id).headroom_bytes()).min();
                 step_blocks = step_blocks.min(least_bytes.unwrap_or(u64::MAX) / 8 / BLOCK_BYTES).max(1);
-                plan.retain(|layout| !is_narrower && !is_reordered(layout));
-                plan.push(new);
+                plan.retain(|layout| !is_narrower && !is_alike(layout) && layout.is_disjoint(&new));
+                plan.push(new.clone());
+                rebuilds = Some((old.slot, new));
             }
         }
         if !acceptable(&plan) {
             return Err(Error::NoSpace);
         }
         let keeps_behind = !matches!(goal, Goal::Place(Action::Move(_)) | Goal::Vacate(_));
-        let mut task = Task { span: span.clone(), plan, keeps_behind, lenders };
+        let mut task = Task { span: span.clone(), plan, keeps_behind, lenders, rebuilds };
         let missing = self.missing(&task);
         if let Some(row) = missing.iter().map(Layout::row_blocks).max() {
             // Whole rows need no old data for their parity, and can be shared with snapshots.

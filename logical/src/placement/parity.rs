@@ -3,6 +3,7 @@
 //! Parity covers what the physical files hold, holes as zeros, whether or not a range still names
 //! it. Data and parity change in the same checkpoint, so there is no write hole.
 
+use crate::shim::Shim;
 use std::ops::Range;
 
 use loris_interface::{BLOCK_BYTES, Error, Result};
@@ -145,6 +146,34 @@ impl Io<'_> {
         Ok(pieces)
     }
 
+    /// What the device at `position` in `copy` holds of the row that `blocks` are in: the block at
+    /// which that starts, and its bytes. They are worked out from the other devices if need be.
+    pub(crate) fn read_part(
+        &self,
+        copy: Stored<'_>,
+        position: usize,
+        blocks: &Range<u64>,
+    ) -> Result<(u64, Vec<u8>)> {
+        let (layout, row) = (copy.layout, blocks.start / copy.layout.row_blocks());
+        // The last row of a file is often far from full.
+        let present = layout.members.iter().filter_map(|&member| self.online(member).ok());
+        let ends = present.map(|module| {
+            module.stat(copy.physical).map_or(u64::MAX, |stat| stat.size.div_ceil(BLOCK_BYTES))
+        });
+        let length = ends.fold(blocks.end, u64::max) - layout.column_start(row, 0);
+        let slice = Slice { row, blocks: 0..length.min(layout.unit_blocks.into()) };
+        let column = (0..layout.members.len()).find(|&column| layout.position(slice.row, column) == position);
+        let (column, data_columns) = (column.ok_or(UNCODABLE)?, layout.data_columns());
+        let bytes = self.read_column(copy, &slice, column).or_else(|_| {
+            let mut bytes = self.read_slice(copy, &slice, Some(column))?.bytes;
+            Ok::<_, Error>(match column.checked_sub(data_columns) {
+                Some(nth) => encode(&bytes[..data_columns], layout.parity)?.swap_remove(nth),
+                None => bytes.swap_remove(column),
+            })
+        })?;
+        Ok((Self::address(copy, &slice, column).1, bytes))
+    }
+
     fn slice_at(copy: Stored<'_>, block: u64) -> Slice {
         let offset = block % u64::from(copy.layout.unit_blocks);
         Slice { row: block / copy.layout.row_blocks(), blocks: offset..offset + 1 }
@@ -160,7 +189,10 @@ impl Io<'_> {
         for column in bad {
             let (member, block) = Self::address(copy, &slice, column);
             if let Ok(module) = self.online(member) {
-                module.write(copy.physical, block * BLOCK_BYTES, &bytes[column])?;
+                let offset = block * BLOCK_BYTES;
+                if !module.heal(copy.physical, offset, &bytes[column])? {
+                    module.write(copy.physical, offset, &bytes[column])?;
+                }
                 repaired += 1;
             }
         }

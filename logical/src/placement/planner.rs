@@ -37,6 +37,8 @@ pub(crate) struct Planner<'a> {
     pub(crate) excluded: &'a [MemberId],
     /// Devices whose headroom may be borrowed.
     pub(crate) lenders: &'a [MemberId],
+    /// Copies that another file has of the same data. They take no room, and come before new ones.
+    pub(crate) offered: &'a [Layout],
     /// Give up a stripe for a wider one where there is one to be had.
     pub(crate) widen: bool,
 }
@@ -144,7 +146,15 @@ impl Planner<'_> {
                 && self.fits(layout, if demand.have.contains(copy.slot) { 0 } else { demand.blocks })
         });
         let rank = |slot| (!demand.have.contains(slot), !demand.favoured.contains(slot));
-        usable.min_by_key(|copy| rank(copy.slot)).map(|copy| copy.layout.clone()).or(fresh)
+        let own = usable.min_by_key(|copy| rank(copy.slot));
+        let offered = self.offered.iter().find(|layout| {
+            own.is_none_or(|copy| !demand.have.contains(copy.slot))
+                && layout.tier == tier
+                && suits(layout)
+                && plan.iter().all(|chosen| chosen.is_disjoint(layout))
+                && self.fits(layout, 0)
+        });
+        offered.or(own.map(|copy| &copy.layout)).cloned().or(fresh)
     }
 
     /// The devices of `tier` that could take `blocks` more, emptiest first.

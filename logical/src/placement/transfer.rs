@@ -60,7 +60,7 @@ pub(crate) struct Io<'a> {
 }
 
 impl Io<'_> {
-    pub(super) fn online(&self, member: MemberId) -> Result<&dyn Module> {
+    pub(crate) fn online(&self, member: MemberId) -> Result<&dyn Module> {
         self.members
             .by_id(member)
             .and_then(|member| member.online())
@@ -76,7 +76,8 @@ impl Io<'_> {
         buffer: &mut [u8],
     ) -> Result<usize> {
         let offset = block * BLOCK_BYTES;
-        let found = self.members.by_id(member).and_then(|member| Some((member, member.readable()?)));
+        let found =
+            self.members.by_id(member).and_then(|member| Some((member, member.readable(physical.volume)?)));
         let (member, module) = found.ok_or(Error::Lost { file: physical, offset })?;
         member.reading(|| module.read(physical, offset, buffer))
     }

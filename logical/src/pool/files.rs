@@ -47,8 +47,7 @@ impl Pool {
     }
 
     fn look<T>(&self, file: FileId, work: impl FnOnce(&OpenFile, &Record) -> Result<T>) -> Result<T> {
-        let file = self.base.volumes.named_file(file)?;
-        work(&file, file.state.read().record()?)
+        self.base.volumes.reading(file, |file| work(file, file.state.read().record()?))
     }
 
     fn put_attribute(
@@ -104,7 +103,7 @@ impl Files for Pool {
     }
 
     fn read(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.data.read_bytes(&*self.base.volumes.named_file(file)?, offset, buffer)
+        self.base.volumes.reading(file, |file| self.data.read_bytes(file, offset, buffer))
     }
 
     fn write(&self, file: FileId, offset: u64, data: &[u8]) -> Result<()> {
@@ -149,10 +148,10 @@ impl Files for Pool {
 
     fn set_attribute(&self, file: FileId, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.change(file, |guard, file, state| {
-            let record = state.record()?;
+            state.record()?;
             check_attribute(key, value.unwrap_or_default())?;
             let put = || self.put_attribute(guard, file, key, value);
-            if key == Hint::KEY { self.configurator.resettle(file, record, put) } else { put() }
+            if key == Hint::KEY { self.configurator.resettle(guard, file, state, put) } else { put() }
         })
     }
 

@@ -13,19 +13,23 @@ use std::sync::Arc;
 use loris_interface::{DeviceId, FileId, FileNumber, Hint, Module, PoolId, Progress, Result, VolumeId};
 use parking_lot::Mutex;
 
+pub use protection::Protection;
+
 use crate::base::Base;
 use crate::configure::Configurator;
 use crate::data::Data;
 use crate::error::PoolError;
 use crate::inherit::hint_in;
 use crate::ledger::Depth;
-use crate::mover::{Moved, Mover};
+use crate::mover::{Moved, Mover, Snapshots};
 use crate::plugin::Tier;
 use crate::policies::{Policies, Tap};
 use crate::report::Location;
 use crate::saver::Saver;
 use crate::settings::{Rule, Setting};
-use crate::upkeep::{Checker, Devices, Introductions, Reclaimer, Replicas, Scrubber, Sweep, Tidier};
+use crate::upkeep::{
+    Checker, Counter, Devices, Introductions, Readmitter, Reclaimer, Replicas, Scrubber, Sweep, Tidier,
+};
 
 /// Devices in tiers, as one store of files.
 ///
@@ -44,6 +48,8 @@ pub struct Pool {
     mover: Arc<Mover>,
     replicas: Arc<Replicas>,
     devices: Arc<Devices>,
+    readmitter: Readmitter,
+    counter: Counter,
     sweep: Sweep,
     reclaimer: Reclaimer,
     tidier: Tidier,
@@ -87,7 +93,8 @@ impl Pool {
 
     /// The directory and the name that a file was last given.
     pub fn hint(&self, file: FileId) -> Result<Option<Hint>> {
-        hint_in(&self.base.volumes.get(file.volume)?.index, file)
+        self.base.volumes.get(file.volume)?;
+        self.base.volumes.reading(file, |open| hint_in(open.index(), file))
     }
 
     /// The rules, in the order in which they are tried.
@@ -137,7 +144,18 @@ impl Pool {
     /// Moves about a mebibyte of `file`, from `offset` on, to `tier`; with `None`, to where its pin
     /// and redundancy want it. After `NoSpace`, a checkpoint and some background steps may help.
     pub fn move_step(&self, file: FileId, offset: u64, tier: Option<Tier>) -> Result<Moved, PoolError> {
-        self.mover.move_by_hand(file, offset, tier)
+        self.mover.move_by_hand(file, offset, tier, Snapshots::TakenAlong)
+    }
+
+    /// [`Self::move_step`] for one of many files. Snapshots that share them may be left for the
+    /// sweep, which has them follow all at once, and keep the old copies until then.
+    pub fn move_step_in_bulk(
+        &self,
+        file: FileId,
+        offset: u64,
+        tier: Option<Tier>,
+    ) -> Result<Moved, PoolError> {
+        self.mover.move_by_hand(file, offset, tier, Snapshots::MayFollowLater)
     }
 
     /// Adds a freshly formatted module to a tier. With `rebalance`, the sweep evens out the tier.
@@ -172,6 +190,8 @@ impl Pool {
             self.data.repair_suspect(),
             self.reclaimer.step(),
             self.replicas.step(),
+            self.readmitter.step(),
+            self.counter.step(),
             self.sweep.step(),
             self.tidier.step(),
             self.introductions.step(),

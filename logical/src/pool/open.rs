@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use loris_interface::{ClosedModule, Files, Module, PoolId, Result, VolumeId};
+use loris_interface::{ClosedModule, Files, Module, PoolId, Progress, Result, VolumeId};
 use parking_lot::Mutex;
 
 use super::Pool;
@@ -25,8 +25,12 @@ use crate::plugin::{Context, Registry, TIERS_MAX, Tier};
 use crate::policies::Policies;
 use crate::saver::{Log, Saver};
 use crate::settings::Redundancy;
-use crate::upkeep::{Checker, Devices, Introductions, Reclaimer, Replicas, Scrubber, Sweep, Tidier};
+use crate::upkeep::{
+    Checker, Counter, Devices, Introductions, Readmitter, Reclaimer, Replicas, Scrubber, Sweep, Tidier,
+};
 use crate::volumes::Volumes;
+
+const STEPS_AT_MOUNT: usize = 256;
 
 /// The state that a pool goes on from.
 struct Start {
@@ -162,7 +166,7 @@ impl Pool {
         let (label, members, sweep) = (recovered.label.clone(), recovered.members, recovered.label.sweep);
         let start = Start { label, members, last_number: recovered.last_number, catalog: None };
         let pool = Self::assemble(id, start, &options)?;
-        let Base { roster, checkpointer, sweep_queue, warnings, .. } = &pool.base;
+        let Base { roster, checkpointer, volumes, warnings, .. } = &pool.base;
         for name in recovered.strangers {
             warnings.add(format!("{name} is not a member of the pool any more, and is not used"));
         }
@@ -171,8 +175,10 @@ impl Pool {
             checkpointer.stop("part of its metadata is only on a missing device of the slowest tier");
             return Ok(pool);
         }
-        if sweep {
-            sweep_queue.request_pass();
+        for volume in volumes.all().iter().filter(|_| sweep) {
+            // Files were queued. In format 1, any pass may have been under way.
+            let is_due = !volume.with(|record| record.snapshot) || volume.placements().is_none();
+            volumes.amend_sweep(volume, |sweep| sweep.is_wanted |= is_due);
         }
         if recovered.forked {
             checkpointer.commit_absences()?;
@@ -185,7 +191,11 @@ impl Pool {
         } else if recovered.outdated_format {
             checkpointer.involve_everyone();
         }
-        pool.sweep.readmit_briefly()?;
+        // In a small pool these are done at once, so that all its files can be read and are counted.
+        for step in [&|| pool.readmitter.step(), &|| pool.counter.step()] as [&dyn Fn() -> Progress; 2] {
+            (0..STEPS_AT_MOUNT).take_while(|_| step() == Progress::Worked).for_each(drop);
+        }
+        checkpointer.check_running()?;
         pool.policies.start();
         Ok(pool)
     }
@@ -203,14 +213,15 @@ impl Pool {
             syncing: Mutex::new(()),
             saver: Saver::new(&base),
             configurator: Configurator::new(&base, policies.clone()),
-            sweep: Sweep::new(
+            readmitter: Readmitter::new(
                 &base,
                 policies.clone(),
                 data.clone(),
                 mover.clone(),
-                replicas.clone(),
                 devices.clone(),
             ),
+            counter: Counter::new(&base),
+            sweep: Sweep::new(&base, data.clone(), mover.clone(), replicas.clone(), devices.clone()),
             reclaimer: Reclaimer::new(&base, mover.clone(), replicas.clone()),
             tidier: Tidier::new(&base, data.clone()),
             introductions: Introductions::new(&base, policies.clone()),

@@ -1,14 +1,144 @@
 //! What a pool says of its redundancy, and of the work that restores it.
 
+use loris_interface::{BLOCK_BYTES, DeviceId, FileId, FileNumber, Result, VolumeId};
+use serde::{Deserialize, Serialize};
+
 use super::Pool;
+use crate::base::Base;
+use crate::catalog::UNLISTED;
+use crate::data::Shortfall;
+use crate::index::placements::{Placement, Safety};
+use crate::members::Member;
 use crate::report::JobStatus;
+use crate::volumes::Volume;
+
+/// How safe the data of a pool is. Data that several files or snapshots share counts once for each.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Protection {
+    /// File data that can be read, and has less redundancy than is set for it.
+    pub under_protected_bytes: u64,
+    /// File data that cannot be read. A stripe that lacks a device counts in full.
+    pub lost_bytes: u64,
+    /// The ids of the devices of which any one could be lost now, with nothing going missing.
+    pub can_lose: Vec<String>,
+    /// The counts may be too low: a pass has yet to reach some files whose redundancy was raised, or
+    /// to count a volume that an earlier version wrote.
+    pub is_being_counted: bool,
+    /// Some files could not be given the pin or the kind of redundancy that is set for them.
+    pub is_unfinished: bool,
+    /// More files are damaged than could be recorded. A scrub finds them again.
+    pub has_unlisted_damage: bool,
+}
 
 impl Pool {
+    /// How safe the data is. It touches no device.
+    pub fn protection(&self) -> Protection {
+        let Base { roster, checkpointer, catalog, volumes, .. } = &self.base;
+        let (members, due, all) = (roster.members(), catalog.redundancy().tolerance(), volumes.all());
+        let is_counted = all.iter().all(|volume| volume.placements().is_some());
+        let sweeps = || all.iter().map(|volume| volume.with(|record| record.facts.sweep));
+        let (committed, counts) = (checkpointer.numbers().committed, volumes.with_counts(Clone::clone));
+        let bytes =
+            |safety| counts.now.blocks(|it| it.safety(&members, due) == safety).saturating_mul(BLOCK_BYTES);
+        let can_lose = |member: &Member| {
+            is_counted
+                && checkpointer.outlives(member)
+                && !counts.since(committed).any(|placement| placement.depends_on(member.id, &members))
+        };
+        let spare = members.online().filter(|(member, _)| can_lose(member));
+        Protection {
+            under_protected_bytes: bytes(Safety::UnderProtected),
+            lost_bytes: bytes(Safety::Lost),
+            can_lose: spare.map(|(member, _)| member.device.to_string()).collect(),
+            is_being_counted: !is_counted || sweeps().any(|sweep| sweep.has_old_dues),
+            is_unfinished: sweeps().any(|sweep| sweep.is_unfinished),
+            has_unlisted_damage: catalog.get().damaged.contains(&UNLISTED),
+        }
+    }
+
+    /// Whether the loss of `device` would make more file data unreadable. If it is out of service,
+    /// whether it has data that the others lack.
+    pub fn depends_on(&self, device: DeviceId) -> bool {
+        let members = self.base.roster.members();
+        let Some(member) = members.by_device(device) else { return false };
+        let depends = |placement: &Placement| placement.depends_on(member.id, &members);
+        self.base
+            .volumes
+            .all()
+            .iter()
+            .any(|volume| volume.placements().is_none_or(|counts| counts.blocks(depends) > 0))
+    }
+
+    /// Whether the counts of `volume` show data that is not as safe as it should be, or may hide some.
+    fn may_fall_short(&self, volume: &Volume, only_lost: bool) -> bool {
+        let (members, due) = (self.base.roster.members(), self.base.catalog.redundancy().tolerance());
+        let falls_short = |placement: &Placement| match placement.safety(&members, due) {
+            Safety::Protected => false,
+            Safety::UnderProtected => !only_lost,
+            Safety::Lost => true,
+        };
+        volume.placements().is_none_or(|counts| counts.blocks(falls_short) > 0)
+    }
+
+    /// The first file from `start` on, in order of id, in a volume that has lost data or, unless
+    /// `only_lost`, data with too little redundancy. It comes with what it lacks itself, which may be
+    /// nothing. It reads only the indexes, and an error says that a part of one had to be passed over.
+    pub fn next_shortfall(&self, mut start: FileId, only_lost: bool) -> Option<(FileId, Result<Shortfall>)> {
+        let volumes = &self.base.volumes;
+        while let Some(volume) = volumes.first_from(start.volume) {
+            let (from, mut damage) =
+                (if volume.id == start.volume { start.number } else { FileNumber::FIRST }, None);
+            // Within a volume, the caller goes on without its counts being gone through again.
+            let is_due = from > FileNumber::FIRST || self.may_fall_short(&volume, only_lost);
+            let found =
+                is_due.then(|| volume.index.next_number(from, &mut |error| damage = Some(error))).flatten();
+            match (found, damage) {
+                (found, Some(error)) => {
+                    let last = found.map_or(FileNumber::MAX, |number| FileNumber(number.0 - 1));
+                    return Some((FileId::new(volume.id, last), Err(error)));
+                }
+                (Some(number), None) => {
+                    let file = FileId::new(volume.id, number);
+                    return Some((file, volumes.reading(file, |file| self.data.shortfall(file))));
+                }
+                (None, None) => start = FileId::new(VolumeId(volume.id.0 + 1), FileNumber::FIRST),
+            }
+        }
+        None
+    }
+
+    /// Has the counts behind [`Self::protection`] held against the records of the files, in the background.
+    pub fn verify_counts(&self) {
+        self.counter.verify_all();
+    }
+
+    /// The volumes whose counts were found wrong, and put right, since the last call.
+    pub fn take_miscounted(&self) -> Vec<VolumeId> {
+        self.counter.take_corrected()
+    }
+
+    /// Whether damage that was found has yet to be looked into, or counts have yet to be verified.
+    pub fn is_examining(&self) -> bool {
+        self.data.has_unmapped() || self.counter.is_pending()
+    }
+
+    /// Whether some snapshots have yet to follow data that was moved in bulk.
+    pub fn has_lagging_snapshots(&self) -> bool {
+        self.base
+            .volumes
+            .all()
+            .iter()
+            .any(|volume| volume.with(|record| record.facts.sweep.is_ahead || record.facts.sweep.is_followed))
+    }
+
     /// How far the background work on redundancy and devices has come, while there is any.
-    pub(super) fn sweep_status(&self) -> Option<JobStatus> {
-        let busy =
-            self.base.sweep_queue.is_pending() || self.replicas.is_pending() || self.tidier.is_pending();
-        let files = self.sum(|record| record.totals.files);
-        busy.then(|| JobStatus { done: self.sweep.files_done().min(files), total: files })
+    pub fn sweep_status(&self) -> Option<JobStatus> {
+        let is_busy = self.sweep.is_pending()
+            || self.readmitter.is_pending()
+            || self.is_examining()
+            || self.replicas.is_pending()
+            || self.tidier.is_pending();
+        is_busy.then(|| self.sweep.progress())
     }
 }

@@ -146,6 +146,7 @@ impl Store for Pool {
     }
 
     fn log_append(&self, record: &[u8]) -> Result<()> {
+        self.base.checkpointer.note_logging();
         self.base.checkpointer.append_to_log(record)
     }
 

@@ -8,6 +8,7 @@ use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, FileType, Module, 
 use crate::base::Base;
 use crate::data::{Data, Reader};
 use crate::index::Index;
+use crate::index::placements::PlacementCounts;
 use crate::index::ranges::{ALL_BLOCKS, Holding, Span, byte_count, bytes_of};
 use crate::index::record::{METADATA_SLOT, Record, Totals, logical, physical};
 use crate::layout::tolerance;
@@ -134,6 +135,7 @@ impl Checker {
     fn check_volume(&self, volume: &Volume, report: &mut dyn FnMut(Problem)) -> Result<Fault> {
         let stated = volume.with(Clone::clone);
         let (mut totals, mut start) = (Totals::default(), FileNumber(0));
+        let mut placements = PlacementCounts::default();
         loop {
             let numbers = volume.index.numbers(start, BATCH)?;
             for &number in &numbers {
@@ -143,6 +145,7 @@ impl Checker {
                     Some(_) if number.0 > stated.last_file => fault("has a number that was never given out"),
                     Some(record) => {
                         totals.replace(&Totals::default(), &record.totals(self.roster.slowest()));
+                        placements.add_file(&record);
                         self.check_file(&volume.index, file, &record)
                     }
                 });
@@ -153,7 +156,8 @@ impl Checker {
             match numbers.last() {
                 Some(last) if numbers.len() == BATCH => start = FileNumber(last.0 + 1),
                 _ => {
-                    return Ok((totals != stated.totals)
+                    let is_miscounted = volume.placements().is_some_and(|stated| *stated != placements);
+                    return Ok((totals != stated.totals || is_miscounted)
                         .then(|| "does not add up to the volume's totals".to_owned()));
                 }
             }
@@ -163,9 +167,7 @@ impl Checker {
     fn check_file(&self, index: &Index, file: FileId, record: &Record) -> Result<Fault> {
         let io = self.data.io();
         let reader = Reader { data: &self.data, io: &io, file, record };
-        let mut counted = Record { data_blocks: 0, reserved_blocks: 0, ..record.clone() };
-        counted.tier_blocks.fill(0);
-        counted.copies.iter_mut().for_each(|copy| copy.blocks = 0);
+        let mut counted = record.uncounted();
         for span in index.walk(file.number, ALL_BLOCKS) {
             let span = span?;
             counted.count(span.holding, (span.blocks.end - span.blocks.start) as i64);
@@ -177,7 +179,9 @@ impl Checker {
                 (Holding::Metadata, FileType::Metadata) => {
                     self.check_metadata(physical(file, METADATA_SLOT), span.blocks.clone())?
                 }
-                (Holding::Copies { .. }, FileType::Data) => self.check_copies(&reader, &span)?,
+                (Holding::Copies { .. } | Holding::Unreadable { .. }, FileType::Data) => {
+                    self.check_copies(&reader, &span)?
+                }
                 _ => Some("is placed as a file of the other type".to_owned()),
             };
             if let Some(text) = found {

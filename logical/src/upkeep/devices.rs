@@ -53,7 +53,10 @@ impl Devices {
         let guard = self.checkpointer.exclude()?;
         self.join(&guard, self.roster.tier(tier)?, module)?;
         if rebalance {
-            self.sweep_queue.request_rebalance();
+            self.sweep_queue.set_rebalance(true);
+            for volume in self.volumes.all() {
+                self.volumes.amend_sweep(&volume, |sweep| sweep.is_wanted = true);
+            }
         }
         self.note_change(&guard);
         Ok(())
@@ -109,7 +112,7 @@ impl Devices {
         {
             return Err(PoolError::Invalid("the device was not freshly formatted for this pool"));
         }
-        self.volumes.match_on(guard, &*module)?;
+        self.volumes.match_on(guard, &*module, 0)?;
         self.roster.add(tier, module)
     }
 
@@ -117,7 +120,7 @@ impl Devices {
         self.replicas.reconsider();
         self.ledger.note_relief(true);
         self.warnings.clear();
-        self.sweep_queue.request_pass();
+        self.sweep_queue.note_change();
         self.checkpointer.involve_everyone();
         self.checkpointer.request();
     }
@@ -127,10 +130,11 @@ impl Devices {
         for member in self.roster.members().iter().filter(|member| member.state() == DeviceState::Stale) {
             let Some(module) = member.module.as_deref() else { continue };
             self.metadata.drop_replica(guard, member);
-            self.volumes.match_on(guard, module)?;
+            self.volumes.match_on(guard, module, member.history().1.map_or(0, |trust| trust.through))?;
             member.readmit();
         }
         self.replicas.reconsider();
+        self.sweep_queue.note_change();
         self.checkpointer.request();
         Ok(())
     }

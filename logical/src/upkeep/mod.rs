@@ -1,8 +1,10 @@
 //! Work that keeps a pool sound. Each kind has an owner, and goes in bounded steps.
 
 mod check;
+mod count;
 mod devices;
 mod introductions;
+mod judge;
 mod readmit;
 mod reclaim;
 mod replicas;
@@ -11,8 +13,10 @@ mod sweep;
 mod tidy;
 
 pub(crate) use check::Checker;
+pub(crate) use count::Counter;
 pub(crate) use devices::Devices;
 pub(crate) use introductions::Introductions;
+pub(crate) use readmit::Readmitter;
 pub(crate) use reclaim::Reclaimer;
 pub(crate) use replicas::Replicas;
 pub use scrub::Scrub;

@@ -1,9 +1,12 @@
 //! Volumes: their records in the meta index, their files in use, and their making and deleting.
 
 mod census;
+mod counts;
 mod lifecycle;
 mod open_files;
 mod record;
+mod scratch;
+mod sharers;
 mod walks;
 
 use std::collections::BTreeMap;
@@ -12,15 +15,19 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub(crate) use census::Census;
+use counts::{PoolCounts, VolumeCounts};
 use loris_interface::{Error, FileId, FileNumber, FileType, PoolId, Result, VolumeId};
 use open_files::OpenFiles;
 pub(crate) use open_files::{ChangeLog, FileState, OpenFile};
 use parking_lot::{Mutex, RwLock};
-use record::Facts;
-pub(crate) use record::VolumeRecord;
+pub(crate) use record::Facts;
+pub(crate) use record::{SweepState, VolumeRecord};
+pub(crate) use scratch::{DRAFT_ID, SCRATCH_IDS, is_scratch};
+pub(crate) use sharers::Sharer;
 pub(crate) use walks::{Found, after};
 
 use crate::checkpoint::{Changing, Checkpointer, Exclusive};
+use crate::index::placements;
 use crate::index::record::{Record, Totals};
 use crate::index::{Index, IndexPages, IndexSize, MALFORMED, Part};
 use crate::members::Roster;
@@ -35,6 +42,9 @@ pub(crate) struct Volume {
     record: Mutex<VolumeRecord>,
     /// The record as the meta index has it.
     saved: Mutex<Option<VolumeRecord>>,
+    counts: Mutex<VolumeCounts>,
+    /// Held by each read of a snapshot, so that the snapshot is not replaced under it.
+    readers: RwLock<()>,
     /// The ledger's count of what it has promised to writes here.
     pub(crate) promised_bytes: AtomicU64,
     deleted: AtomicBool,
@@ -79,6 +89,7 @@ pub(crate) struct Volumes {
     meta_index: Index,
     all: RwLock<BTreeMap<VolumeId, Arc<Volume>>>,
     open_files: OpenFiles,
+    counts: Mutex<PoolCounts>,
     /// As of the last flush or change of volumes.
     census: Mutex<Census>,
     /// The blocks for which room is kept, in volumes that can still write them.
@@ -103,10 +114,11 @@ impl Volumes {
             pages,
             all: RwLock::default(),
             open_files: OpenFiles::default(),
+            counts: Mutex::default(),
             census: Mutex::default(),
             preallocated_blocks: 0.into(),
         };
-        for number in volumes.meta_index.numbers(FileNumber::FIRST, VOLUMES_MAX)? {
+        for number in volumes.meta_index.numbers(FileNumber::FIRST, VOLUMES_MAX + SCRATCH_IDS.len())? {
             volumes.load(pool, number)?;
         }
         volumes.take_census();
@@ -114,11 +126,15 @@ impl Volumes {
     }
 
     fn load(&self, pool: PoolId, number: FileNumber) -> Result<()> {
-        let id =
-            u32::try_from(number.0).map(VolumeId).ok().filter(|&id| id <= VolumeId::MAX).ok_or(MALFORMED)?;
+        let id = u32::try_from(number.0)
+            .map(VolumeId)
+            .ok()
+            .filter(|&id| id <= VolumeId::MAX || is_scratch(id))
+            .ok_or(MALFORMED)?;
         let (record, facts) =
             VolumeRecord::decode(&self.meta_index.get_bytes(number, Part::Record)?.ok_or(MALFORMED)?)?;
         let mut record = record.renumbered(self.meta_index.tier_ranks());
+        let is_saved = facts.is_some();
         record.facts = facts.unwrap_or_else(|| {
             let (members, index) = (self.roster.members(), FileId::new(id, FileNumber(0)));
             let stored =
@@ -129,16 +145,25 @@ impl Volumes {
                 stored.and_then(|pages| pages.try_into().ok()).unwrap_or(record.index_pages),
             )
         });
-        self.install(id, record.clone(), facts.map(|_| record));
+        self.install(id, record, self.load_counts(number), is_saved);
         Ok(())
     }
 
-    fn install(&self, id: VolumeId, record: VolumeRecord, saved: Option<VolumeRecord>) {
+    /// Puts a volume in use, in place of any other with that id.
+    fn install(&self, id: VolumeId, record: VolumeRecord, counts: VolumeCounts, is_saved: bool) {
         self.count_preallocated(0, if record.snapshot { 0 } else { record.totals.reserved_blocks });
         let size = IndexSize { length: record.index_pages, used: record.facts.index_pages_used };
-        let (index, record, saved) =
-            (Index::new(&self.pages, id, size), Mutex::new(record), Mutex::new(saved));
-        let volume = Volume { id, index, record, saved, promised_bytes: 0.into(), deleted: false.into() };
+        let volume = Volume {
+            id,
+            index: Index::new(&self.pages, id, size),
+            saved: Mutex::new(is_saved.then(|| record.clone())),
+            record: Mutex::new(record),
+            counts: Mutex::new(counts),
+            readers: RwLock::default(),
+            promised_bytes: 0.into(),
+            deleted: false.into(),
+        };
+        self.count_volume(&volume, 1);
         self.all.write().insert(id, Arc::new(volume));
     }
 
@@ -151,13 +176,32 @@ impl Volumes {
     }
 
     /// The first volume from `id` on.
-    fn first_from(&self, id: VolumeId) -> Option<Arc<Volume>> {
-        self.all.read().range(id..).next().map(|(_, volume)| volume.clone())
+    pub(crate) fn first_from(&self, id: VolumeId) -> Option<Arc<Volume>> {
+        let all = self.all.read();
+        all.range(id..).next().filter(|(id, _)| !is_scratch(**id)).map(|(_, volume)| volume.clone())
     }
 
-    /// In order of id.
+    /// In order of id, without the scratch volumes.
     pub(crate) fn all(&self) -> Vec<Arc<Volume>> {
+        self.all.read().range(..=VolumeId::MAX).map(|(_, volume)| volume.clone()).collect()
+    }
+
+    fn all_with_scratch(&self) -> Vec<Arc<Volume>> {
         self.all.read().values().cloned().collect()
+    }
+
+    /// Changes what the sweep owes a volume.
+    pub(crate) fn amend_sweep(&self, volume: &Volume, change: impl FnOnce(&mut SweepState)) {
+        self.amend_facts(volume, |facts| change(&mut facts.sweep));
+    }
+
+    pub(crate) fn amend_facts(&self, volume: &Volume, change: impl FnOnce(&mut Facts)) {
+        let mut record = volume.record.lock();
+        let before = record.facts.clone();
+        change(&mut record.facts);
+        if record.facts != before {
+            self.checkpointer.touch();
+        }
     }
 
     /// Each volume with its family, in order of id.
@@ -169,12 +213,9 @@ impl Volumes {
     pub(crate) fn relatives(&self, volume: &Volume, number: FileNumber) -> Vec<Arc<Volume>> {
         let family = volume.with(|record| record.family);
         let is_related = |record: &VolumeRecord| record.family == family && record.last_file >= number.0;
-        self.all
-            .read()
-            .values()
-            .filter(|other| other.id != volume.id && other.with(is_related))
-            .cloned()
-            .collect()
+        let mut all = self.all();
+        all.retain(|other| other.id != volume.id && other.with(is_related));
+        all
     }
 
     /// The one `OpenFile` for `id`, whether or not the file exists.
@@ -193,7 +234,7 @@ impl Volumes {
     }
 
     fn take_census(&self) {
-        let census = Census::of(self.all().iter().map(|volume| volume.with(Clone::clone)));
+        let census = Census::of(self.all_with_scratch().iter().map(|volume| volume.with(Clone::clone)));
         *self.census.lock() = census;
     }
 
@@ -215,7 +256,9 @@ impl Volumes {
 
     /// Hands every changed index page to the metadata store, and returns the meta index's length.
     pub(crate) fn flush(&self, guard: &Exclusive<'_>) -> Result<u32> {
-        for volume in self.all() {
+        self.forget_former_placements();
+        for volume in self.all_with_scratch() {
+            self.save_counts(guard, &volume)?;
             let size = volume.index.flush(guard);
             let record = {
                 let mut record = volume.record.lock();
@@ -224,7 +267,12 @@ impl Volumes {
             };
             if volume.saved.lock().replace(record.clone()).as_ref() != Some(&record) {
                 let record = record.renumbered(self.meta_index.tier_ids());
-                self.meta_index.put(guard, meta_number(volume.id), Part::Record, &(&record, record.facts))?;
+                self.meta_index.put(
+                    guard,
+                    meta_number(volume.id),
+                    Part::Record,
+                    &(&record, &record.facts),
+                )?;
             }
         }
         self.take_census();
@@ -245,8 +293,12 @@ impl Volumes {
         self.checkpointer.touch();
         self.checkpointer.or_halt(match &record {
             Some(record) => file.index().put_record(guard, file.id.number, record),
-            None => file.index().remove_all(guard, file.id.number),
+            None => {
+                self.forget_origins(guard, file).and_then(|()| file.index().remove_all(guard, file.id.number))
+            }
         })?;
+        let changes = placements::changes(state.record.as_ref(), record.as_ref());
+        self.count_changes(&file.volume, file.id.number, &changes);
         let share = |record: &Option<Record>| {
             let totals =
                 record.as_ref().map_or_else(Totals::default, |record| record.totals(self.roster.slowest()));
@@ -259,7 +311,10 @@ impl Volumes {
         volume.facts.directory_pages =
             volume.facts.directory_pages.saturating_sub(old_pages).saturating_add(new_pages);
         volume.last_file = volume.last_file.max(file.id.number.0);
-        self.count_preallocated(old.reserved_blocks, new.reserved_blocks);
+        volume.facts.changed_in = self.checkpointer.numbers().open;
+        if !volume.snapshot {
+            self.count_preallocated(old.reserved_blocks, new.reserved_blocks);
+        }
         state.record = record;
         Ok(())
     }

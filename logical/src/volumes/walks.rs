@@ -1,10 +1,10 @@
-//! Going through all files a few at a time: those of the pool, or those on one device.
+//! Going through the files on one device, a few at a time.
 
 use std::sync::Arc;
 
-use loris_interface::{FileId, FileNumber, FileType, Result, VolumeId};
+use loris_interface::{FileId, FileNumber, FileType, VolumeId};
 
-use super::{OpenFile, Volumes};
+use super::{OpenFile, Volumes, is_scratch};
 use crate::index::record::logical;
 use crate::members::Member;
 use crate::metadata::is_replica_volume;
@@ -26,22 +26,6 @@ pub(crate) fn after(file: FileId) -> FileId {
 }
 
 impl Volumes {
-    /// The first file from `start` on, in order of volume and number.
-    pub(crate) fn next_file(&self, mut start: FileId) -> Result<Option<FileId>> {
-        while let Some(volume) = self.first_from(start.volume) {
-            let from = if volume.id == start.volume {
-                start.number.max(FileNumber::FIRST)
-            } else {
-                FileNumber::FIRST
-            };
-            if let Some(&number) = volume.index.numbers(from, 1)?.first() {
-                return Ok(Some(FileId::new(volume.id, number)));
-            }
-            start = FileId::new(VolumeId(volume.id.0 + 1), FileNumber(0));
-        }
-        Ok(None)
-    }
-
     /// The first physical file from `next` on that `member` has outside its replica. Moves `next` past it.
     pub(crate) fn next_on(&self, member: &Member, next: &mut FileId) -> Found {
         let first = member.online().and_then(|module| module.list(*next, 1).ok()?.pop());
@@ -51,7 +35,8 @@ impl Volumes {
         };
         *next = after(physical);
         let (file, slot) = logical(physical);
-        let file = (file_type == FileType::Data).then(|| self.file(file).ok()).flatten();
+        let file =
+            (file_type == FileType::Data && !is_scratch(file.volume)).then(|| self.file(file).ok()).flatten();
         file.map_or(Found::Other, |file| Found::Copy(file, slot))
     }
 }

@@ -36,6 +36,12 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// Checkpoints since the mount.
     pub checkpoints: u64,
+    /// The scrub that has begun and not ended.
+    #[serde(default)]
+    pub scrub: Option<ScrubStatus>,
+    /// The last scrub that came to its end.
+    #[serde(default)]
+    pub last_scrub: Option<LastScrub>,
 }
 
 /// One tier. Traffic is file data since the mount, without the mover's.
@@ -98,8 +104,27 @@ pub struct DeviceStatus {
     pub holds_metadata: bool,
     /// Its faults since the mount.
     pub health: ModuleHealth,
+    /// Its faults since it joined the pool.
+    #[serde(default)]
+    pub errors: DeviceErrors,
     /// Its traffic since the mount.
     pub stats: DeviceStats,
+}
+
+/// The faults of one device, over all mounts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeviceErrors {
+    /// Reads that it failed.
+    pub read_errors: u64,
+    /// Blocks that did not match their checksum.
+    pub checksum_errors: u64,
+    /// How often it has stopped taking writes.
+    pub write_failures: u64,
+    /// The read and checksum errors since the last scrub that left it clean.
+    pub uncleared: u64,
+    /// The bad blocks and other damage that the last scrub of it could not repair.
+    pub unrepaired: u64,
 }
 
 /// The mover's counters.
@@ -224,4 +249,90 @@ pub struct ScrubReport {
     pub damaged_files: Vec<FileId>,
     /// Other damage that could not be repaired: the first thousand.
     pub problems: Vec<String>,
+    /// The bad blocks and other damage that could not be repaired, listed above or not.
+    #[serde(default)]
+    pub unrepaired: u64,
+    /// How much of `verified_bytes` had been verified when this caller took the scrub up.
+    #[serde(default)]
+    pub resumed_bytes: u64,
+}
+
+/// How to scrub.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct ScrubOptions {
+    /// The most to read from each device in a second. It replaces the rate of a scrub under way.
+    pub bytes_per_s: Option<u64>,
+    /// Whether to start from the beginning even if a scrub has come part of the way.
+    pub restart: bool,
+}
+
+impl ScrubOptions {
+    /// With these values for the fields of the same names.
+    pub fn new(bytes_per_s: Option<u64>, restart: bool) -> Self {
+        Self { bytes_per_s, restart }
+    }
+}
+
+/// How long a scrub rests once no one follows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ScrubStop {
+    /// Until someone follows it again.
+    UntilAsked,
+    /// The same, but at most until the next writable mount, after which it goes on by itself.
+    UntilMounted,
+}
+
+/// Who drives a scrub.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ScrubState {
+    /// A command.
+    Running,
+    /// The pool itself, since an unmount or a crash interrupted it.
+    Background,
+    /// No one.
+    Paused,
+}
+
+/// A scrub that has begun and not ended.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubStatus {
+    /// Who drives it.
+    pub state: ScrubState,
+    /// When it began, in seconds since 1970.
+    pub started_s: i64,
+    /// The most that it reads from each device in a second.
+    pub bytes_per_s: Option<u64>,
+    /// Bytes verified.
+    pub verified_bytes: u64,
+    /// About how many there are to verify.
+    pub total_bytes: u64,
+    /// About how many seconds it still needs, if that can be told.
+    pub left_s: Option<u64>,
+    /// Blocks rewritten from a good copy.
+    pub repaired_blocks: u64,
+    /// Bad blocks and other damage that could not be repaired.
+    pub unrepaired: u64,
+}
+
+/// A scrub that came to its end.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LastScrub {
+    /// When it began, in seconds since 1970.
+    pub started_s: i64,
+    /// When it ended.
+    pub ended_s: i64,
+    /// Bytes verified.
+    pub verified_bytes: u64,
+    /// Blocks rewritten from a good copy.
+    pub repaired_blocks: u64,
+    /// Bad blocks and other damage that could not be repaired.
+    pub unrepaired: u64,
+    /// The ids of the members that were out of service, and so were not verified.
+    pub skipped_devices: Vec<String>,
 }

@@ -2,37 +2,52 @@
 
 use std::time::Duration;
 
-use loris_interface::Progress;
-use loris_logical::{Scrub, ScrubReport};
+use loris_logical::{Scrub, ScrubOptions, ScrubReport, ScrubStop};
 
-use crate::{Advance, Result, Stack, Watch};
+use crate::{Advance, Result, Stack, StackError, Watch};
 
 /// A throttled scrub sleeps no longer than this at a time, so that it can be cancelled.
 const PAUSE_MAX: Duration = Duration::from_millis(250);
 
 impl Stack {
-    /// Verifies every block and repairs those that have a good copy, reading at most `bytes_per_s`.
+    /// Verifies every block, from the start, and repairs those that have a good copy. It reads at
+    /// most `bytes_per_s` of each device.
     pub fn scrub(&self, bytes_per_s: Option<u64>, watch: Watch<'_>) -> Result<ScrubReport> {
-        let clock = &self.options.clock;
-        let (start, mut scrub) = (clock.now(), Scrub::default());
+        self.scrub_with(ScrubOptions::new(bytes_per_s, true), &|| ScrubStop::UntilAsked, watch)
+    }
+
+    /// Follows the pool's scrub to its end: one that is under way or was interrupted, or else a new
+    /// one. The first call of `watch` tells where it starts. If that cancels it, `stop` says for how long.
+    pub fn scrub_with(
+        &self,
+        options: ScrubOptions,
+        stop: &dyn Fn() -> ScrubStop,
+        watch: Watch<'_>,
+    ) -> Result<ScrubReport> {
         self.durably(|| {
             self.sync()?;
-            while self.pool.scrub_step(&mut scrub)? == Progress::Worked {
-                self.checkpoint_if_pressed()?;
-                let ScrubReport { verified_bytes: done, total_bytes, .. } = scrub.report;
-                let due = bytes_per_s.map_or(Duration::ZERO, |rate| {
-                    Duration::try_from_secs_f64(done as f64 / rate.max(1) as f64).unwrap_or(Duration::MAX)
-                });
-                loop {
-                    Advance { files: 0, done, total: Some(total_bytes.max(done)) }.tell(watch)?;
-                    match due.saturating_sub(clock.now().saturating_sub(start)) {
-                        Duration::ZERO => break,
-                        early => clock.sleep(early.min(PAUSE_MAX)),
-                    }
+            let mut scrub = self.pool.follow_scrub(options)?;
+            match self.see_through(&mut scrub, watch) {
+                Ok(()) => Ok(scrub.report),
+                Err(error) => {
+                    let is_cancelled = matches!(error, StackError::Cancelled);
+                    self.pool.leave_scrub(scrub, if is_cancelled { stop() } else { ScrubStop::UntilMounted });
+                    Err(error)
                 }
             }
-            Ok(())
-        })?;
-        Ok(scrub.report)
+        })
+    }
+
+    fn see_through(&self, scrub: &mut Scrub, watch: Watch<'_>) -> Result<()> {
+        loop {
+            self.checkpoint_if_pressed()?;
+            let ScrubReport { verified_bytes: done, total_bytes, .. } = scrub.report;
+            Advance { files: 0, done, total: Some(total_bytes) }.tell(watch)?;
+            match self.pool.advance_scrub(scrub)? {
+                None => return Ok(()),
+                Some(Duration::ZERO) => {}
+                Some(early) => self.options.clock.sleep(early.min(PAUSE_MAX)),
+            }
+        }
     }
 }

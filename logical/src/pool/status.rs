@@ -36,6 +36,8 @@ impl Pool {
             sweep: self.sweep_status(),
             warnings: [self.replicas.warnings(), warnings.list()].concat(),
             checkpoints: checkpointer.count(),
+            scrub: self.scrubber.status(),
+            last_scrub: self.scrubber.last(),
         }
     }
 
@@ -58,6 +60,7 @@ impl Pool {
             used_bytes: member.used_bytes(),
             holds_metadata: member.online().is_some() && member.replica().is_whole(),
             health: member.module.as_ref().map(|module| module.health()).unwrap_or_default(),
+            errors: self.scrubber.errors(member),
             stats: member.module.as_ref().map(|module| module.stats()).unwrap_or_default(),
         }
     }

@@ -8,6 +8,7 @@ mod failures;
 mod metadata;
 mod redundancy;
 mod rig;
+mod scrub;
 mod settings;
 mod space;
 mod volumes;

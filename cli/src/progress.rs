@@ -28,6 +28,9 @@ impl Bar {
 
     pub(crate) fn update(&mut self, progress: Progress) {
         let template = match (self.unit, progress.total) {
+            (Unit::Bytes, Some(_)) if progress.left_s.is_some() => {
+                "{prefix} [{wide_bar}] {bytes}/{total_bytes}, {msg} left"
+            }
             (Unit::Bytes, Some(_)) => "{prefix} [{wide_bar}] {bytes}/{total_bytes}, {eta} left",
             (Unit::Bytes, None) => "{prefix} {spinner} {bytes} {msg}",
             (Unit::Requests, _) => "{prefix} {spinner} {human_pos} requests in {elapsed}; Ctrl-C stops",
@@ -44,7 +47,9 @@ impl Bar {
             bar.set_length(total.max(progress.done));
         }
         bar.set_position(progress.done);
-        if progress.files > 0 {
+        if let Some(left_s) = progress.left_s {
+            bar.set_message(crate::text::span(left_s));
+        } else if progress.files > 0 {
             bar.set_message(format!("({})", crate::text::counted(progress.files, "file")));
         }
         bar.tick();
@@ -56,6 +61,10 @@ pub(crate) fn with_share<T>(verb: &'static str, work: impl FnOnce(&(dyn Fn(f64) 
     const STEPS: u64 = 10_000;
     let bar = Mutex::new(Bar::new(verb, Unit::Steps));
     work(&|share| {
-        bar.lock().update(Progress { files: 0, done: (share * STEPS as f64) as u64, total: Some(STEPS) });
+        bar.lock().update(Progress {
+            done: (share * STEPS as f64) as u64,
+            total: Some(STEPS),
+            ..Progress::default()
+        });
     })
 }

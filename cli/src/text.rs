@@ -5,7 +5,10 @@ use std::fmt::Write as _;
 use std::io::{self, Write as _};
 use std::os::unix::ffi::OsStrExt;
 
+use loris_logical::DeviceStatus;
 use serde::Serialize;
+
+use crate::devices::is_dead;
 
 /// A name of any bytes as text that cannot move the cursor, start a line or turn the line around.
 pub(crate) fn shown(name: impl AsRef<OsStr>) -> String {
@@ -54,6 +57,33 @@ pub(crate) fn counted(count: u64, noun: &str) -> String {
 /// `part` of `whole` in whole percent, or a dash if there is no whole.
 pub(crate) fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".to_owned() } else { format!("{:.0}%", 100.0 * part as f64 / whole as f64) }
+}
+
+/// A length of time in its two largest units, such as `2d 7h`.
+pub(crate) fn span(seconds: u64) -> String {
+    match seconds {
+        0..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        3600..86400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+        _ => format!("{}d {}h", seconds / 86400, seconds / 3600 % 24),
+    }
+}
+
+/// Seconds since 1970 as a date and time in UTC. Those outside the years 1970 to 9999 are clamped.
+pub(crate) fn date(seconds: i64) -> String {
+    const LAST_S: i64 = 253_402_300_799;
+    let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds.clamp(0, LAST_S) as u64);
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+/// What to call a device. One whose name another member has too is called by its id.
+pub(crate) fn device_name(device: &DeviceStatus, all: &[DeviceStatus]) -> String {
+    let DeviceStatus { id, name, .. } = device;
+    match (all.iter().any(|other| other.name == *name && other.id != *id), is_dead(device)) {
+        (false, _) => name.clone(),
+        (true, true) => format!("{id} (last seen as {name})"),
+        (true, false) => format!("{id} (now {name})"),
+    }
 }
 
 /// Rows of text in aligned columns.
@@ -143,6 +173,12 @@ mod tests {
         assert_eq!(shown(name), "a\\x1b[2J\\x0a\\xff\u{e9}\\xe2\\x80\\xae");
         assert_eq!(unicode(OsStr::from_bytes(b"a\n\xff")), "a\n\\xff");
         assert_eq!(shown_lines("a\n\x07"), "a\n\\x07");
+    }
+
+    #[test]
+    fn any_time_can_be_shown() {
+        assert_eq!([59, 61, 7260, 200_000].map(span), ["59s", "1m 1s", "2h 1m", "2d 7h"]);
+        assert_eq!([i64::MIN, i64::MAX].map(date), ["1970-01-01T00:00:00Z", "9999-12-31T23:59:59Z"]);
     }
 
     #[test]

@@ -42,7 +42,7 @@ pub(crate) fn run(Args { source, target }: Args) -> Result<()> {
         let (mut bar, mut done) = (Bar::new("Cloning", Unit::Bytes), 0);
         while let count @ 1.. = rustix::fs::copy_file_range(&input, None, &output, None, STEP_BYTES)? {
             done += count as u64;
-            bar.update(Progress { files: 0, done, total: Some(metadata.len()) });
+            bar.update(Progress { done, total: Some(metadata.len()), ..Progress::default() });
         }
         Ok(output.sync_all()?)
     };

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::format::device_parser;
 use crate::control::{Client, DeviceChange, PoolReport, Request};
-use crate::devices::{DeviceSpec, lies_on};
+use crate::devices::{DeviceSpec, Purpose, choose_member, lies_on};
 use crate::mounts::{self, Mount, MountNumber};
 use crate::progress::{Bar, Unit};
 use crate::text::{Output, note, shown};
@@ -91,12 +91,16 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Action::Add { tier, rebalance, new: New { device, force }, .. } => {
             (Request::AddDevice { device, tier, rebalance, force }, "Rebalancing", "has joined")
         }
-        Action::Remove { old, force, .. } => {
-            (Request::RemoveDevice { member: member(&old)?, force }, "Draining", "has left")
-        }
-        Action::Replace { old, new: New { device, force }, .. } => {
-            (Request::ReplaceDevice { member: member(&old)?, device, force }, "Rebuilding", "has joined")
-        }
+        Action::Remove { old, force, .. } => (
+            Request::RemoveDevice { member: member(&client, &old, Purpose::Remove)?, force },
+            "Draining",
+            "has left",
+        ),
+        Action::Replace { old, new: New { device, force }, .. } => (
+            Request::ReplaceDevice { member: member(&client, &old, Purpose::Replace)?, device, force },
+            "Rebuilding",
+            "has joined",
+        ),
     };
     let mut bar = Bar::new(verb, Unit::Steps);
     let change: DeviceChange = client.run(&request, None, move |progress| bar.update(progress))?;
@@ -104,14 +108,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
     args.output.show(&change, |change| vec![format!("Device {} {outcome} the pool.", change.device)])
 }
 
-/// A member is known by the id written on it, whatever its path; a dead one by its last path.
-fn member(given: &Path) -> Result<String> {
-    let is_id = given.to_str().is_some_and(|text| text.len() == 16 && u64::from_str_radix(text, 16).is_ok());
-    Ok(match crate::devices::identify(given) {
-        Some(identity) => identity.device.to_string(),
-        None if is_id => given.display().to_string(),
-        None => std::path::absolute(given)?.display().to_string(),
-    })
+/// The id of the member that the user means.
+fn member(client: &Client, given: &Path, purpose: Purpose) -> Result<String> {
+    let report: PoolReport = client.call(&Request::Status { lost_files_max: 0, hottest_max: 0 }, None)?;
+    let choice = choose_member(&report.status, given, purpose)?;
+    choice.note.iter().for_each(|remark| note(remark));
+    Ok(choice.id)
 }
 
 /// The devices of the file system `number`, if it is a pool of this user's. Another user's daemon

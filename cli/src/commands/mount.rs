@@ -33,6 +33,9 @@ pub(crate) struct Args {
     /// Stay in the foreground until unmounted, logging to standard error
     #[arg(long)]
     foreground: bool,
+    /// For the daemon: become the program DEV, in the folder DIR
+    #[arg(long, hide = true)]
+    event_program: bool,
     #[command(flatten)]
     from_mount: FromMount,
 }
@@ -49,6 +52,9 @@ struct FromMount {
 }
 
 pub(crate) fn run(args: Args, registry: &Registry) -> Result<()> {
+    if let (true, [program]) = (args.event_program, &args.devices[..]) {
+        return daemon::events::become_program(program, &args.dir);
+    }
     let options = MountOptions::parse(&args.options)?;
     if args.from_mount.fake {
         note("-f is mount's dry run, so nothing was mounted; to stay attached, write --foreground");

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use loris_interface::format_size;
-use loris_logical::Status;
+use loris_logical::{DeviceErrors, Status};
 
 use crate::control::{Client, Health, PoolReport, Request};
 use crate::progress::{Bar, Unit};
@@ -111,17 +111,21 @@ pub(super) fn device_table(status: &Status) -> Table {
     let mut table = Table::new(&["DEVICE", "TIER", "STATE", ">USED", ">SIZE", ">ERRORS", "ID", "METADATA"]);
     for device in &status.devices {
         table.row([
-            device.name.clone(),
+            text::device_name(device, &status.devices),
             device.tier.clone(),
             format!("{:?}", device.state).to_lowercase(),
             format_size(device.used_bytes),
             format_size(device.capacity_bytes),
-            (device.health.read_errors + device.health.checksum_errors).to_string(),
+            error_count(device.errors).to_string(),
             device.id.clone(),
             if device.holds_metadata { "yes" } else { "no" }.to_owned(),
         ]);
     }
     table
+}
+
+fn error_count(errors: DeviceErrors) -> u64 {
+    errors.read_errors.saturating_add(errors.checksum_errors).saturating_add(errors.write_failures)
 }
 
 fn activity(report: &PoolReport) -> Vec<String> {
@@ -156,6 +160,7 @@ fn activity(report: &PoolReport) -> Vec<String> {
     lines.extend(status.sweep.map(|sweep| {
         format!("Sweep      {} done of converting, draining or rebuilding", percent(sweep.done, sweep.total))
     }));
+    lines.extend(super::scrub::status_lines(status));
     if status.repaired_blocks > 0 {
         lines.push(format!("Repaired   {}", text::counted(status.repaired_blocks, "block")));
     }

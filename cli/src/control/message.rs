@@ -62,8 +62,14 @@ pub(crate) enum Request {
     RemoveDevice { member: String, force: bool },
     /// [`super::DeviceChange`].
     ReplaceDevice { member: String, device: DeviceSpec, force: bool },
-    /// [`super::Scrubbed`].
-    Scrub { bytes_per_s: Option<u64> },
+    /// [`super::Scrubbed`]. With `resume_at_mount`, the client's going stops it only until the next mount.
+    Scrub {
+        bytes_per_s: Option<u64>,
+        #[serde(default)]
+        restart: bool,
+        #[serde(default)]
+        resume_at_mount: bool,
+    },
     /// [`super::Recorded`], once the client has shut its side down. The file takes the trace.
     Record,
     /// Nothing. Asks for leave before the client unmounts.
@@ -80,6 +86,12 @@ pub(crate) struct Progress {
     pub(crate) files: u64,
     pub(crate) done: u64,
     pub(crate) total: Option<u64>,
+    /// The seconds that it still needs, if the daemon can tell better than the client.
+    #[serde(default)]
+    pub(crate) left_s: Option<u64>,
+    /// What had been done before this request.
+    #[serde(default)]
+    pub(crate) resumed: u64,
 }
 
 /// A message of the daemon after its [`Hello`].

@@ -89,6 +89,12 @@ pub(crate) struct DeviceChange {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Scrubbed {
+    /// That of the pool afterwards.
+    #[serde(default)]
+    pub(crate) health: Option<Health>,
+    /// Why it is not healthy.
+    #[serde(default)]
+    pub(crate) concerns: Vec<String>,
     pub(crate) damaged_paths: Vec<String>,
     #[serde(flatten)]
     pub(crate) report: ScrubReport,

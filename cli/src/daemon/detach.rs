@@ -11,7 +11,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow};
 
-const MARK: &str = "LORIS_DETACHED_DAEMON";
+pub(super) const MARK: &str = "LORIS_DETACHED_DAEMON";
 
 /// What a user should know of a start that succeeded, or why it failed.
 type Start = Result<Vec<String>, String>;
@@ -63,7 +63,7 @@ pub(super) fn report(start: &Start) -> io::Result<()> {
 
 /// A daemon that kept the pipes and locks of the script that started it would hang that script.
 #[allow(unsafe_code, reason = "inherited descriptors have no owner in Rust")]
-fn keep_descriptors_from_children() {
+pub(super) fn keep_descriptors_from_children() {
     let Ok(entries) = std::fs::read_dir("/proc/self/fd") else { return };
     let numbers = entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse::<RawFd>().ok());
     for number in numbers.filter(|&number| number > 2) {

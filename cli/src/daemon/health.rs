@@ -1,14 +1,15 @@
-//! Judging a pool's condition.
+//! The report on a pool's condition.
 
 use std::sync::atomic::Ordering;
 
 use anyhow::Result;
 use loris_interface::{Clock, format_size};
-use loris_logical::{DeviceState, DeviceStatus, Status};
+use loris_logical::{DeviceState, DeviceStatus};
 use loris_stack::{Stack, Watch};
 
+use super::concerns::{Concern, concerns, level};
 use super::state::Daemon;
-use crate::control::{Health, HotFile, Lost, PoolReport};
+use crate::control::{HotFile, Lost, PoolReport};
 use crate::text::counted;
 
 const LOST_FILES_MAX: usize = 500_000;
@@ -33,11 +34,12 @@ pub(super) fn report(
         let found = stack.lost_files(lost_files_max.min(LOST_FILES_MAX), watch)?;
         if found.count > 0 {
             let (files, size) = (counted(found.count, "file"), format_size(found.lost_bytes));
-            concerns.push((Health::Damaged, format!("{size} of {files} is on no working device")));
+            concerns
+                .push(Concern::damaged("lost_files", format!("{size} of {files} is on no working device")));
         }
         if found.unreadable > 0 {
-            concerns
-                .push((Health::Damaged, format!("{} cannot be examined", counted(found.unreadable, "name"))));
+            let names = counted(found.unreadable, "name");
+            concerns.push(Concern::damaged("unreadable_names", format!("{names} cannot be examined")));
         }
         let paths = found.files.into_iter().map(|lost| daemon.name_at(lost.path, lost.file)).collect();
         lost = Some(Lost { files: found.count, bytes: found.lost_bytes, paths });
@@ -52,8 +54,8 @@ pub(super) fn report(
         if hottest_max > 0 { stack.pool().hottest(hottest_max.min(HOTTEST_MAX)) } else { Vec::new() };
     let reads: u64 = status.tiers.iter().map(|tier| tier.reads).sum();
     Ok(PoolReport {
-        health: concerns.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
-        concerns: concerns.into_iter().map(|(_, concern)| concern).collect(),
+        health: level(&concerns),
+        concerns: concerns.into_iter().map(|concern| concern.message).collect(),
         mount_point: crate::text::unicode(&daemon.point),
         uptime_s: daemon.clock.now().as_secs_f64(),
         hit_ratio: status.tiers.first().filter(|_| reads > 0).map(|tier| tier.reads as f64 / reads as f64),
@@ -69,41 +71,4 @@ pub(super) fn report(
 
 fn is_away(device: &DeviceStatus) -> bool {
     !matches!(device.state, DeviceState::Online | DeviceState::Draining)
-}
-
-/// What is wrong, each with its gravity. Being read-only is not, if that was asked for.
-pub(super) fn concerns(status: &Status, mounted_read_only: bool) -> Vec<(Health, String)> {
-    let mut concerns = Vec::new();
-    if let Some(reason) = status.read_only.as_ref().filter(|_| !mounted_read_only) {
-        concerns.push((Health::Damaged, format!("the pool has turned read-only: {reason}")));
-    }
-    if !status.damaged_files.is_empty() {
-        let files = counted(status.damaged_files.len() as u64, "file");
-        concerns.push((Health::Damaged, format!("{files} cannot be read in full: restore or delete each")));
-    }
-    let mut attend = |concern| concerns.push((Health::Degraded, concern));
-    for DeviceStatus { name, state, health, .. } in &status.devices {
-        match state {
-            DeviceState::Missing => {
-                attend(format!("{name} is missing: bring it back, or run `loris device replace`"))
-            }
-            DeviceState::Failed => attend(format!("{name} has failed: run `loris device replace`")),
-            DeviceState::Stale => attend(format!("{name} was away, and is being brought up to date")),
-            _ => {}
-        }
-        if health.read_errors + health.checksum_errors > 0 {
-            let (reads, blocks) =
-                (counted(health.read_errors, "read"), counted(health.checksum_errors, "bad block"));
-            attend(format!(
-                "{name} has failed {reads} and returned {blocks} since the mount: run `loris scrub`"
-            ));
-        }
-    }
-    for policy in &status.policies {
-        if let Some(reason) = &policy.set_aside {
-            attend(format!("a safe policy stands in for {}: {reason}", policy.spec));
-        }
-    }
-    status.warnings.iter().cloned().for_each(attend);
-    concerns
 }

@@ -50,7 +50,9 @@ impl<'a> Job<'a> {
 
     /// For the stack's long operations.
     pub(super) fn watch(&self) -> impl FnMut(Advance) -> ControlFlow<()> {
-        |Advance { files, done, total, .. }| self.report(Progress { files, done, total })
+        |Advance { files, done, total, .. }| {
+            self.report(Progress { files, done, total, ..Progress::default() })
+        }
     }
 
     /// Tells the client now and then, and breaks off once it has stopped sending or the pool is closing.

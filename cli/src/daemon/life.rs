@@ -10,7 +10,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use loris_interface::{Store, SystemClock};
+use loris_interface::{Clock, Store, SystemClock};
 use loris_logical::plugin::Registry;
 use loris_naming::{Atime, fuse};
 use loris_physical::Access;
@@ -20,6 +20,8 @@ use rustix::mount::MountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::concerns::concerns;
+use super::events::{self, Herald};
 use super::kernel::{self, Busy, Connection};
 use super::memory::{self, Allowance};
 use super::state::{Daemon, halt_on_panic};
@@ -47,7 +49,9 @@ pub(super) struct Running {
 
 pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
     let options = &plan.options;
-    logging::start(options, &kernel::prepare(&plan.point)?, plan.foreground)?;
+    let point = kernel::prepare(&plan.point)?;
+    events::vet(options, &point)?;
+    logging::start(options, &point, plan.foreground)?;
     let is_protected = memory::protect();
     let access = if options.read_only() { Access::ReadOnly } else { Access::ReadWrite };
     let search = Search { access, scan: options.scan, degraded: options.degraded, reclaim: &options.reclaim };
@@ -78,8 +82,8 @@ pub(super) fn start(plan: &Plan, registry: &Registry) -> Result<Running> {
         kernel::enlist_umount_helper(&source, &point);
     }
     tracing::info!("mounted pool {pool} at {}", shown(&point));
+    members.warnings.iter().for_each(|warning| tracing::warn!("{}", shown(warning)));
     running.warnings.splice(..0, members.warnings);
-    running.warnings.iter().for_each(|warning| tracing::warn!("{}", shown(warning)));
     Ok(running)
 }
 
@@ -107,6 +111,7 @@ fn stack_options(
     options.changed_bytes_max = allowance.scale(options.changed_bytes_max);
     options.stash_bytes = allowance.scale(options.stash_bytes);
     options.degraded = mount.degraded;
+    options.skip_log = mount.skip_log;
     options.read_only = mount.read_only();
     options.move_bytes_per_s = mount.move_bytes_per_s;
     options.metadata_lag_max = mount.metadata_lag_max.unwrap_or(options.metadata_lag_max);
@@ -144,7 +149,8 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
     kernel::tune(number, connection.is_block_mount, allowance);
     let hears_sync = connection.is_block_mount && session.kernel_forwards_sync();
 
-    let warnings = super::health::concerns(&stack.pool().status(), options.read_only());
+    let status = stack.pool().status();
+    let warnings = concerns(&status, options.read_only());
     let daemon = Arc::new(Daemon {
         stack: Some(stack).into(),
         clock,
@@ -161,6 +167,7 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         leaving: false.into(),
         stopping: false.into(),
         farewell: Default::default(),
+        herald: Herald::new(options, point)?,
     });
     background::start(&daemon)?;
     if !hears_sync && !options.read_only() {
@@ -173,6 +180,9 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
     if let Some(listener) = metrics {
         spawn("loris-metrics", &daemon, move |daemon| metrics::serve(&listener, daemon))?;
     }
+    // Here and not in the thread, so that even the briefest mount tells of the state that it found.
+    daemon.herald.tell_of_mount(&status, daemon.clock.now());
+    spawn("loris-health", &daemon, |daemon| events::watch(daemon))?;
     let (ended, events) = mpsc::channel();
     let signalled: Sender<Event> = ended.clone();
     spawn("loris-signals", &daemon, move |_| {
@@ -185,7 +195,7 @@ fn serve(parts: Parts, point: &Path, options: &MountOptions) -> Result<Running> 
         let is_own = daemon.leaving.load(Ordering::SeqCst);
         let _ = ended.send(Event::Ended(outcome.map(|unmounting| (!is_own).then_some(unmounting))));
     })?;
-    Ok(Running { daemon, events, warnings: warnings.into_iter().map(|(_, concern)| concern).collect() })
+    Ok(Running { daemon, events, warnings: warnings.into_iter().map(|concern| concern.message).collect() })
 }
 
 pub(super) fn spawn(
@@ -223,6 +233,7 @@ impl Running {
         // The pool is closed and its devices are released, so now a plain `umount` may return.
         let served = served.unwrap_or(Ok(None)).map(drop);
         self.daemon.farewell.announce(&closed);
+        self.daemon.herald.finish();
         closed.and(served.context("the FUSE session failed"))
     }
 
@@ -263,6 +274,10 @@ impl Running {
         self.daemon.stop();
         let stack = self.daemon.stack.write().take().context("the pool was closed twice")?;
         let closed = halt_on_panic(&stack, |stack| Ok(stack.close()?));
+        let _ = halt_on_panic(&stack, |stack| {
+            self.daemon.herald.tell_of_unmount(&stack.pool().status(), self.daemon.clock.now());
+            Ok(())
+        });
         // A program that outlasted a signal must not be told that its later writes are safe.
         stack.pool().halt("it is being unmounted");
         closed

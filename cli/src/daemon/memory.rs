@@ -34,6 +34,14 @@ pub(super) fn protect() -> bool {
     outcomes.iter().all(|(_, outcome)| outcome.is_ok())
 }
 
+/// Gives up what this process has inherited of [`protect`].
+pub(super) fn unprotect() -> std::io::Result<()> {
+    // Whoever may not clear this could not have set it.
+    let _ = rustix::process::configure_io_flusher_behavior(false);
+    let is_spared = fs::read("/proc/self/oom_score_adj").is_ok_and(|score| score.starts_with(b"-"));
+    if is_spared { fs::write("/proc/self/oom_score_adj", "0") } else { Ok(()) }
+}
+
 /// The memory that the daemon can have.
 #[derive(Clone, Copy)]
 pub(super) struct Allowance {

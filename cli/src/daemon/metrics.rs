@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use loris_logical::{DeviceState, DeviceStatus, TierStatus};
+use loris_logical::{DeviceState, DeviceStatus, LastScrub, ScrubState, ScrubStatus, TierStatus};
 
 use super::state::Daemon;
 use crate::control::PoolReport;
@@ -109,7 +109,7 @@ const TIER: [Metric<TierStatus>; 6] = [
     ("tier_written_bytes_total", "File data written to the tier", |tier| tier.written_bytes as f64),
 ];
 
-const DEVICE: [Metric<DeviceStatus>; 12] = [
+const DEVICE: [Metric<DeviceStatus>; 15] = [
     ("device_online", "1 if the device is in use", |device| (device.state == DeviceState::Online).into()),
     ("device_capacity_bytes", "What the device holds when full", |device| device.capacity_bytes as f64),
     ("device_used_bytes", "What the device holds", |device| device.used_bytes as f64),
@@ -120,9 +120,36 @@ const DEVICE: [Metric<DeviceStatus>; 12] = [
     ("device_written_bytes_total", "Bytes written", |device| device.stats.written_bytes as f64),
     ("device_read_seconds_total", "Time spent on reads", |device| device.stats.read_time.as_secs_f64()),
     ("device_write_seconds_total", "Time spent on writes", |device| device.stats.write_time.as_secs_f64()),
-    ("device_read_errors_total", "Reads that failed", |device| device.health.read_errors as f64),
+    ("device_read_errors_total", "Reads that failed", |device| device.errors.read_errors as f64),
     ("device_checksum_errors_total", "Blocks that failed their checksum", |device| {
-        device.health.checksum_errors as f64
+        device.errors.checksum_errors as f64
+    }),
+    ("device_write_failures_total", "Times that it stopped taking writes", |device| {
+        device.errors.write_failures as f64
+    }),
+    ("device_uncleared_errors", "Errors since the last scrub that left it clean", |device| {
+        device.errors.uncleared as f64
+    }),
+    ("device_unrepaired", "What its last scrub could not repair", |device| device.errors.unrepaired as f64),
+];
+
+const SCRUB: [Metric<ScrubStatus>; 5] = [
+    ("scrub_running", "1 if the unfinished scrub goes on, 0 if it is paused", |scrub| {
+        (scrub.state != ScrubState::Paused).into()
+    }),
+    ("scrub_verified_bytes", "What it has verified", |scrub| scrub.verified_bytes as f64),
+    ("scrub_size_bytes", "About what it has to verify in all", |scrub| scrub.total_bytes as f64),
+    ("scrub_repaired_blocks", "What it has repaired", |scrub| scrub.repaired_blocks as f64),
+    ("scrub_unrepaired", "What it could not repair", |scrub| scrub.unrepaired as f64),
+];
+
+const LAST_SCRUB: [Metric<LastScrub>; 5] = [
+    ("last_scrub_end_timestamp_seconds", "When the last scrub ended", |last| last.ended_s as f64),
+    ("last_scrub_verified_bytes", "What it verified", |last| last.verified_bytes as f64),
+    ("last_scrub_repaired_blocks", "What it repaired", |last| last.repaired_blocks as f64),
+    ("last_scrub_unrepaired", "What it could not repair", |last| last.unrepaired as f64),
+    ("last_scrub_skipped_devices", "Members that were out of service", |last| {
+        last.skipped_devices.len() as f64
     }),
 ];
 
@@ -135,6 +162,10 @@ pub(crate) fn render(report: &PoolReport) -> String {
     page.table(&DEVICE, &status.devices, |device| {
         label(",device", &device.id) + &label(",path", &device.name) + &label(",tier", &device.tier)
     });
+    page.table(&SCRUB, status.scrub.as_slice(), |_| String::new());
+    let left = status.scrub.iter().filter_map(|scrub| Some((String::new(), scrub.left_s?)));
+    page.family("scrub_left_seconds", "About how long it still needs", left);
+    page.table(&LAST_SCRUB, status.last_scrub.as_slice(), |_| String::new());
     let gauges = status.policies.iter().flat_map(|policy| {
         let labels = |name: &str| label(",policy", &policy.spec) + &label(",name", name);
         policy.gauges.iter().map(move |(name, value)| (labels(name), *value))

@@ -1,11 +1,13 @@
 //! The process behind a mount.
 //!
 //! Its main thread runs the [`life`] of the mount. Beside it, threads serve the kernel, drive the
-//! [`background`] steps, and answer the control channel ([`server`]) and [`metrics`].
+//! [`background`] steps, answer the control channel ([`server`]) and [`metrics`], and tell of [`events`].
 
 mod background;
+mod concerns;
 mod detach;
 mod devices;
+pub(crate) mod events;
 mod farewell;
 mod fuseblk;
 mod fusectl;
@@ -20,6 +22,7 @@ pub(crate) mod options;
 mod quiet;
 mod recording;
 mod requests;
+mod scrub;
 mod server;
 mod state;
 pub(crate) mod zombie;

@@ -22,6 +22,7 @@ Mount options:
   allow_other          let all users in, subject to the files' permissions
   ro                   write nothing to the devices
   degraded             mount although members are missing
+  nolog                open the last checkpoint, giving up the intent log
   nofail               it is no error if nothing that is named exists
   noscan               use only the devices named, and look for no others
   reclaim=DEV          erase what has been put on a former member, and use it
@@ -33,6 +34,7 @@ Mount options:
   metrics[=[IP:]PORT]  serve Prometheus metrics at /metrics (127.0.0.1:9567)
   threads=N            threads that serve the kernel (24, fewer if memory is short)
   check_opens          in a snapshot, refuse the open, not just the write
+  on_event=PATH        run this program when health changes, with JSON as input
   log=FILE             append the log to FILE (else syslog, or stderr)
   log_level=LEVEL      off, error, warn, info, debug or trace (info)
   noatime, relatime, strictatime, nodiratime, nosuid, nodev, noexec
@@ -60,6 +62,7 @@ pub(crate) struct MountOptions {
     pub(crate) flags: MountFlags,
     pub(crate) allow_other: bool,
     pub(crate) degraded: bool,
+    pub(crate) skip_log: bool,
     pub(crate) scan: bool,
     pub(crate) may_be_absent: bool,
     pub(crate) reclaim: Vec<PathBuf>,
@@ -71,6 +74,9 @@ pub(crate) struct MountOptions {
     pub(crate) metrics: Option<SocketAddr>,
     pub(crate) threads: Option<usize>,
     pub(crate) fuse: fuse::Options,
+    pub(crate) on_event: Option<PathBuf>,
+    /// `mount` has named a user other than root as the one who asked.
+    pub(crate) is_for_user: bool,
     pub(crate) log_file: Option<PathBuf>,
     pub(crate) log_level: LevelFilter,
 }
@@ -82,6 +88,7 @@ impl MountOptions {
             flags: MountFlags::empty(),
             allow_other: false,
             degraded: false,
+            skip_log: false,
             scan: true,
             may_be_absent: false,
             reclaim: Vec::new(),
@@ -93,6 +100,8 @@ impl MountOptions {
             metrics: None,
             threads: None,
             fuse: fuse::Options::default(),
+            on_event: None,
+            is_for_user: false,
             log_file: None,
             log_level: LevelFilter::INFO,
         };
@@ -128,6 +137,9 @@ impl MountOptions {
             ("strictatime", None) => self.flags.insert(MountFlags::STRICTATIME),
             ("allow_other", None) => self.allow_other = true,
             ("degraded", None) => self.degraded = true,
+            ("nolog", None) => self.skip_log = true,
+            ("on_event", Some(program)) => self.on_event = Some(std::path::absolute(program)?),
+            ("user", Some(user)) => self.is_for_user |= user != "root",
             ("check_opens", None) => self.fuse.check_opens = true,
             ("nofail", None) => self.may_be_absent = true,
             ("noscan", None) => self.scan = false,
@@ -213,6 +225,11 @@ mod tests {
     }
 
     #[test]
+    fn the_log_is_given_up_only_on_request() {
+        assert_eq!(["log=file", "ro,nolog"].map(|list| parse(list).unwrap().skip_log), [false, true]);
+    }
+
+    #[test]
     fn metrics_are_off_and_then_on_loopback_unless_told_otherwise() {
         let address = |list| parse(list).unwrap().metrics.map(|address| address.to_string());
         assert_eq!(address(""), None);
@@ -228,6 +245,7 @@ mod tests {
             ("cache", "did you mean cache=SIZE?"),
             ("degraded=1", "did you mean degraded?"),
             ("noexc", "did you mean noexec?"),
+            ("on_event", "did you mean on_event=PATH?"),
             ("frobnicate", "lists the options"),
             ("cache=1k", "the least is 4.0 MiB"),
             ("move_rate=0", "the least is"),

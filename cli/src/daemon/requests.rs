@@ -6,13 +6,13 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use loris_interface::{FileType, Files};
-use loris_logical::{Rule, Setting};
+use loris_logical::{Rule, ScrubOptions, Setting};
 use loris_naming::{Inode, Naming};
 use loris_stack::{MoveReport, StackError};
 use serde_json::{Value, to_value};
 
 use super::job::Job;
-use crate::control::{Moved, Request, Scrubbed, VolumeReport, Whereabouts};
+use crate::control::{Moved, Request, VolumeReport, Whereabouts};
 
 impl From<MoveReport> for Moved {
     fn from(report: MoveReport) -> Self {
@@ -98,10 +98,8 @@ impl Job<'_> {
             Request::ReplaceDevice { member, device, force } => {
                 to_value(self.replace_device(&member, &device, force)?)
             }
-            Request::Scrub { bytes_per_s } => {
-                let report = stack.scrub(bytes_per_s, watch)?;
-                let damaged_paths = report.damaged_files.iter().map(|&file| self.daemon.name(stack, file));
-                to_value(Scrubbed { damaged_paths: damaged_paths.collect(), report })
+            Request::Scrub { bytes_per_s, restart, resume_at_mount } => {
+                to_value(self.scrub(ScrubOptions::new(bytes_per_s, restart), resume_at_mount)?)
             }
             Request::Record => to_value(self.record(output)?),
             Request::Unmounting | Request::ForceUnmount | Request::Unmounted => {

@@ -14,6 +14,7 @@ use loris_stack::Stack;
 use parking_lot::{Mutex, RwLock};
 
 use super::MountOptions;
+use super::events::Herald;
 use super::farewell::Farewell;
 use crate::mounts::MountNumber;
 use crate::text::unicode;
@@ -38,6 +39,7 @@ pub(super) struct Daemon {
     pub(super) leaving: AtomicBool,
     pub(super) stopping: AtomicBool,
     pub(super) farewell: Farewell,
+    pub(super) herald: Herald,
 }
 
 impl Daemon {

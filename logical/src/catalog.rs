@@ -62,6 +62,11 @@ impl Catalog {
         self.all_redundancies().map(Redundancy::tolerance).max().unwrap_or(0)
     }
 
+    /// Whether no more damaged files can be listed.
+    pub(crate) fn has_full_list(&self) -> bool {
+        self.damaged.len() >= DAMAGED_MAX
+    }
+
     pub(crate) fn spec(&self, policy: PolicyId) -> &str {
         self.specs.get(usize::from(policy.0)).map_or("", String::as_str)
     }
@@ -221,9 +226,9 @@ impl CatalogStore {
         self.amend(|catalog| catalog.last_volume = catalog.last_volume.max(volume));
     }
 
-    /// Lists a file whose ranges show that part of it cannot be read, if the list has room.
+    /// Lists a file whose ranges show that part of it cannot be read, if the list has room to spare.
     pub(crate) fn list_damage(&self, file: FileId) {
-        if self.get().damaged.len() < DAMAGED_MAX {
+        if self.get().damaged.len() < DAMAGED_MAX / 2 {
             self.note_damage(file);
         }
     }
@@ -232,7 +237,7 @@ impl CatalogStore {
     pub(crate) fn note_damage(&self, file: FileId) {
         let catalog = self.get();
         let is_known = |file| catalog.damaged.contains(&file);
-        let entry = if catalog.damaged.len() < DAMAGED_MAX { file } else { UNLISTED };
+        let entry = if catalog.has_full_list() { UNLISTED } else { file };
         if !is_known(file) && !is_known(entry) {
             tracing::error!(%file, "part of a file has no readable copy");
             self.amend(|catalog| catalog.damaged.extend([entry]));

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use loris_interface::{Clock, FileId, FileNumber, FileType, Result, VolumeId};
+use loris_interface::{BLOCK_BYTES, Clock, FileId, FileNumber, FileType, Result, VolumeId};
 
 use crate::base::Base;
 use crate::catalog::{CatalogStore, Inherited, check_redundancy, check_rules};
 use crate::checkpoint::{Changing, Checkpointer};
 use crate::error::PoolError;
 use crate::inherit::{Inheritance, Own};
-use crate::ledger::{Depth, Ledger};
+use crate::layout::tolerance;
+use crate::ledger::{Conversion, Depth, Ledger};
 use crate::members::Roster;
 use crate::policies::Policies;
 use crate::settings::{Redundancy, Rule, Setting};
@@ -159,6 +160,36 @@ impl Configurator {
         });
         self.checkpointer.involve_everyone();
         Ok(())
+    }
+
+    /// Adds to `sum` what it takes at the least to convert `file`, if it gets its redundancy from `top`.
+    pub(crate) fn estimate_conversion(
+        &self,
+        file: FileId,
+        top: FileId,
+        to: Redundancy,
+        sum: &mut Conversion,
+    ) -> Result<()> {
+        self.volumes.reading(file, |file| {
+            let state = file.state.read();
+            let (record, members) = (state.record()?, self.roster.members());
+            // Shared data is counted for the file that had it first, and a snapshot's for its source.
+            let is_shared = file.volume.with(|record| record.origin.is_some())
+                || !file.index().origins(file.id.number)?.is_empty();
+            if is_shared || !self.inheritance.takes_redundancy_from(file.id, top)? {
+                return Ok(());
+            }
+            for &(holding, blocks) in &record.protection.holdings {
+                let Some(tolerance) = tolerance(record.layouts(holding.current()), &members) else {
+                    continue;
+                };
+                let bytes = blocks.saturating_mul(BLOCK_BYTES);
+                sum.data_bytes = sum.data_bytes.saturating_add(bytes);
+                let lacking_bytes = bytes.saturating_mul(to.tolerance().saturating_sub(tolerance).into());
+                sum.lacking_bytes = sum.lacking_bytes.saturating_add(lacking_bytes);
+            }
+            Ok(())
+        })
     }
 
     pub(crate) fn set_rules(&self, rules: Vec<Rule>) -> Result<(), PoolError> {

@@ -54,4 +54,9 @@ pub enum PoolError {
         format_size(*.held_bytes), format_size(*.room_bytes)
     )]
     WouldNotFit { device: String, held_bytes: u64, room_bytes: u64 },
+    #[error(
+        "{redundancy} needs room for at least {}, and the devices have it for {}: add a device, delete files, or \
+         set it on fewer of them", format_size(*.needed_bytes), format_size(*.room_bytes)
+    )]
+    NoRoomForRedundancy { redundancy: Redundancy, needed_bytes: u64, room_bytes: u64 },
 }

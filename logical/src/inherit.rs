@@ -129,14 +129,25 @@ impl Inheritance {
         Ok(*cached.insert(inherited))
     }
 
+    /// `file` and the directories above it, as far as their hints can be read.
+    fn lineage(&self, file: FileId) -> impl Iterator<Item = FileId> {
+        let parent = |&id: &FileId| Some(hint_in(&self.volumes.get(id.volume).ok()?.index, id).ok()??.parent);
+        std::iter::successors(Some(file), move |id| parent(id).filter(|parent| parent != id)).take(DEPTH_MAX)
+    }
+
     /// Whether the top of `volume` inherits from `directory`.
     pub(crate) fn is_below(&self, volume: VolumeId, directory: FileId) -> bool {
-        let parent = |&id: &FileId| Some(hint_in(&self.volumes.get(id.volume).ok()?.index, id).ok()??.parent);
-        std::iter::successors(Some(FileId::new(volume, FileNumber::FIRST)), |id| {
-            parent(id).filter(|parent| parent != id)
-        })
-        .take(DEPTH_MAX)
-        .any(|id| id == directory)
+        self.lineage(FileId::new(volume, FileNumber::FIRST)).any(|id| id == directory)
+    }
+
+    /// Whether `file` has the redundancy that is set on `top`.
+    pub(crate) fn takes_redundancy_from(&self, file: FileId, top: FileId) -> Result<bool> {
+        for id in self.lineage(file) {
+            if id == top || Own::of(&self.volumes.get(id.volume)?.index, id.number)?.redundancy.is_some() {
+                return Ok(id == top);
+            }
+        }
+        Ok(false)
     }
 
     /// What `directory` passes to its files.

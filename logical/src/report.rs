@@ -24,9 +24,12 @@ pub struct Status {
     pub policies: Vec<PolicyStatus>,
     /// File data of which the slowest tier has no current copy.
     pub at_risk_bytes: u64,
+    /// How much data is lost or short of redundancy, and which devices could be lost.
+    #[serde(default)]
+    pub protection: Protection,
     /// How far the slowest tier's copy of the metadata is behind.
     pub metadata_lag_s: f64,
-    /// Files known to have a range with no readable copy: the first thousand.
+    /// Files in which a read or a scrub has found a block with no good copy: up to a thousand.
     pub damaged_files: Vec<FileId>,
     /// Blocks rewritten from a copy on another device since the mount.
     pub repaired_blocks: u64,
@@ -42,6 +45,25 @@ pub struct Status {
     /// The last scrub that came to its end.
     #[serde(default)]
     pub last_scrub: Option<LastScrub>,
+}
+
+/// How safe the data of a pool is. Data that several files or snapshots share counts once for each.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Protection {
+    /// File data that can be read, and has less redundancy than is set for it.
+    pub under_protected_bytes: u64,
+    /// File data that cannot be read. A stripe that lacks a device counts in full.
+    pub lost_bytes: u64,
+    /// The ids of the devices of which any one could be lost now, with nothing going missing.
+    pub can_lose: Vec<String>,
+    /// The counts may be too low: a pass has yet to reach some files whose redundancy was raised, or
+    /// to count a volume that an earlier version wrote.
+    pub is_being_counted: bool,
+    /// Some files could not be given the pin or the kind of redundancy that is set for them.
+    pub is_unfinished: bool,
+    /// More files are damaged than could be recorded. A scrub finds them again.
+    pub has_unlisted_damage: bool,
 }
 
 /// One tier. Traffic is file data since the mount, without the mover's.
@@ -195,8 +217,11 @@ pub struct VolumeStatus {
 pub struct Location {
     /// File data held on each tier, by name. Every tier is listed.
     pub bytes: BTreeMap<String, u64>,
-    /// File data with no copy on a working device.
+    /// File data that cannot be read.
     pub lost_bytes: u64,
+    /// File data that can be read, and has less redundancy than is set for it.
+    #[serde(default)]
+    pub under_protected_bytes: u64,
     /// The first thousand ranges.
     pub ranges: Vec<RangeLocation>,
     /// Its policy's specification.

@@ -54,6 +54,11 @@ pub enum StackError {
     Stalled { warnings: Vec<String> },
     #[error("the device has left the pool, but {}; see `loris status`", .warnings.join("; "))]
     LeftWithWarnings { warnings: Vec<String> },
+    #[error(
+        "the setting stays, but {} has less redundancy than is set for it, because {cause}; `loris status` names the files",
+        format_size(*.bytes)
+    )]
+    UnderProtected { bytes: u64, cause: &'static str },
     #[error("cancelled: what was done so far stays")]
     Cancelled,
 }

@@ -15,6 +15,7 @@
 //!
 //! The one lock, on the table of devices, is a leaf.
 
+mod affected;
 mod assemble;
 mod error;
 mod integrity;
@@ -27,11 +28,12 @@ mod survey;
 mod walk;
 mod watch;
 
+pub use affected::{AffectedFile, LostFile, LostFiles};
 pub use error::StackError;
 pub use options::{NewDevice, Options};
 pub use stack::{Background, Stack};
 pub use steering::MoveReport;
-pub use survey::{LostFile, LostFiles, TreeLocation};
+pub use survey::TreeLocation;
 pub use watch::{Advance, Watch, unwatched};
 
 type Result<T, E = StackError> = std::result::Result<T, E>;

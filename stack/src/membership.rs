@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use loris_interface::{BLOCK_BYTES, Device, DeviceId, DeviceKind, Identity, Module, Progress};
-use loris_logical::{DeviceState, DeviceStatus, PoolError};
+use loris_interface::{BLOCK_BYTES, Device, DeviceId, DeviceKind, Identity, Module, Progress, format_size};
+use loris_logical::{DeviceState, DeviceStatus, PoolError, Status};
 
 use crate::assemble::format_module;
 use crate::{Advance, Background, NewDevice, Result, Stack, StackError, Watch};
@@ -77,7 +77,7 @@ impl Stack {
     pub fn wait_for_sweep(&self, watch: Watch<'_>) -> Result<()> {
         self.durably(|| {
             let (mut last, mut stalled) = (None, Duration::ZERO);
-            while let Some(sweep) = self.pool.status().sweep {
+            while let Some(sweep) = self.pool.sweep_status() {
                 Advance { files: 0, done: sweep.done, total: Some(sweep.total) }.tell(watch)?;
                 let advanced = last.replace(sweep.done) != Some(sweep.done);
                 let worked = self.step(Background::Upkeep) == Progress::Worked;
@@ -101,7 +101,13 @@ impl Stack {
     fn wait_for_departure(&self, device: DeviceId, watch: Watch<'_>) -> Result<()> {
         self.wait_for_sweep(watch)?;
         // The change of devices has cleared all earlier warnings.
-        let warnings = self.pool.status().warnings;
+        let Status { mut warnings, protection, .. } = self.pool.status();
+        if protection.under_protected_bytes > 0 {
+            warnings.push(format!(
+                "{} has less redundancy than is set for it",
+                format_size(protection.under_protected_bytes)
+            ));
+        }
         match self.member(device) {
             Some(_) => Err(StackError::Stalled { warnings }),
             None if warnings.is_empty() => Ok(()),

@@ -26,8 +26,11 @@ impl Stack {
     ) -> Result<ScrubReport> {
         self.durably(|| {
             self.sync()?;
-            let mut scrub = self.pool.follow_scrub(options)?;
+            let short_bytes = || self.pool.status().protection.under_protected_bytes;
+            let (short_before, mut scrub) = (short_bytes(), self.pool.follow_scrub(options)?);
             match self.see_through(&mut scrub, watch) {
+                // It has dropped bad copies that it could not rewrite, and the sweep makes new ones.
+                Ok(()) if short_bytes() > short_before => self.wait_for_sweep(watch).map(|()| scrub.report),
                 Ok(()) => Ok(scrub.report),
                 Err(error) => {
                     let is_cancelled = matches!(error, StackError::Cancelled);

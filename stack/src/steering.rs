@@ -2,7 +2,7 @@
 
 use loris_interface::{Error, FileId, Progress, Store, VolumeId};
 use loris_logical::plugin::Tier;
-use loris_logical::{PoolError, Rule, Setting};
+use loris_logical::{Conversion, DeviceState, Pool, PoolError, Redundancy, Rule, Setting};
 use loris_naming::{Attributes, Inode, Kind};
 use serde::{Deserialize, Serialize};
 
@@ -43,9 +43,24 @@ impl Stack {
     }
 
     /// Brings the data at and below `top` into line with its pins and redundancy now, rather than
-    /// in the background.
+    /// in the background. It fails if some of it is left with less redundancy than is set.
     pub fn conform(&self, top: Inode, watch: Watch<'_>) -> Result<MoveReport> {
-        self.durably(|| self.move_tree(top, None, watch))
+        let report = self.durably(|| self.move_tree(top, None, watch))?;
+        if self.naming.attributes(top)?.kind == Kind::Directory {
+            // Only the sweep's own pass completes the counts.
+            self.wait_for_sweep(watch)?;
+        }
+        let status = self.pool.status();
+        let bytes = match status.protection.under_protected_bytes {
+            0 => 0,
+            _ => self.locate(top, watch)?.location.under_protected_bytes,
+        };
+        let is_whole = status
+            .devices
+            .iter()
+            .all(|device| matches!(device.state, DeviceState::Online | DeviceState::Draining));
+        let cause = if is_whole { "the devices lack room" } else { "a device is out of service" };
+        if bytes == 0 { Ok(report) } else { Err(StackError::UnderProtected { bytes, cause }) }
     }
 
     /// Pins everything at and below `top` to `tier`, with what is made there later, and moves it.
@@ -78,6 +93,23 @@ impl Stack {
             self.cache.write_back(inode.file())?;
             self.with_room(|| self.pool.set(inode.file(), setting.clone()))
         })
+    }
+
+    /// Changes the redundancy of a file or directory, or with `None` has it inherit again. If the
+    /// devices are certain to lack room for that, nothing changes. Existing data follows in the background.
+    pub fn set_redundancy(&self, top: Inode, redundancy: Option<Redundancy>, watch: Watch<'_>) -> Result<()> {
+        if let Some(to) = redundancy.filter(|to| to.tolerance() > 0 && !self.is_read_only()) {
+            self.sync()?;
+            let (mut sum, mut advance) = (Conversion::default(), Advance::default());
+            // What cannot be read only makes the estimate lower.
+            for found in Walk::new(&self.naming, top).flatten().filter(|found| found.kind == Kind::File) {
+                let _ = self.pool.estimate_conversion(found.inode.file(), top.file(), to, &mut sum);
+                advance.files += 1;
+                advance.tell(watch)?;
+            }
+            self.pool.admit_conversion(to, sum)?;
+        }
+        self.set(top, Setting::Redundancy(redundancy))
     }
 
     /// Sets or lifts the limit on what a volume holds.
@@ -139,12 +171,15 @@ impl Stack {
         for found in Walk::new(&self.naming, top) {
             let found = found?;
             if found.kind == Kind::File {
-                match unless_gone(self.move_file(&found, target, &mut advance, watch)) {
+                match unless_gone(self.move_file(&found, target, found.inode != top, &mut advance, watch)) {
                     Err(StackError::Pool(PoolError::Pinned)) if found.inode != top => pinned_files += 1,
                     moved => advance.files += u64::from(moved?.is_some()),
                 }
             }
             advance.tell(watch)?;
+        }
+        if self.pool.has_lagging_snapshots() {
+            self.wait_for_sweep(watch)?;
         }
         Ok(MoveReport { files: advance.files, copied_bytes: advance.done, pinned_files })
     }
@@ -153,6 +188,7 @@ impl Stack {
         &self,
         found: &Attributes,
         target: Option<Target<'_>>,
+        is_one_of_many: bool,
         advance: &mut Advance,
         watch: Watch<'_>,
     ) -> Result<()> {
@@ -161,7 +197,8 @@ impl Stack {
         let (mut offset, mut retries) = (0, 0);
         // A file that grows as fast as it is moved is followed no further than where it ended.
         while offset < found.size {
-            match self.pool.move_step(file, offset, target.map(|target| target.tier)) {
+            let step = if is_one_of_many { Pool::move_step_in_bulk } else { Pool::move_step };
+            match step(&self.pool, file, offset, target.map(|target| target.tier)) {
                 Ok(moved) => {
                     (offset, retries) = (moved.next.unwrap_or(u64::MAX), 0);
                     advance.done += moved.copied_bytes;
@@ -169,6 +206,10 @@ impl Stack {
                 }
                 Err(PoolError::Files(Error::NoSpace)) if retries < RETRIES_MAX => {
                     retries += 1;
+                    // They hold on to the room that the data has left.
+                    if self.pool.has_lagging_snapshots() {
+                        self.wait_for_sweep(watch)?;
+                    }
                     let _ = self.seek_room()?;
                 }
                 Err(PoolError::Files(Error::NoSpace)) => {

@@ -82,6 +82,7 @@ fn locate_readable(client: &Client, top: &Path) -> Result<Whereabouts> {
                 let found = locate_one(client, file)?;
                 sum.files += found.files;
                 sum.location.lost_bytes += found.location.lost_bytes;
+                sum.location.under_protected_bytes += found.location.under_protected_bytes;
                 for (tier, bytes) in found.location.bytes {
                     *sum.location.bytes.entry(tier).or_default() += bytes;
                 }
@@ -100,6 +101,9 @@ fn lines(path: &Path, found: &Whereabouts) -> Vec<String> {
     }
     if location.lost_bytes > 0 {
         field("LOST", &format_size(location.lost_bytes));
+    }
+    if location.under_protected_bytes > 0 {
+        field("UNPROTECTED", &format_size(location.under_protected_bytes));
     }
     field("policy", &location.policy);
     field("redundancy", &location.redundancy);

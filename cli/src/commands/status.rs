@@ -1,13 +1,13 @@
 //! `loris status`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use loris_interface::format_size;
 use loris_logical::{DeviceErrors, Status};
 
-use crate::control::{Client, Health, PoolReport, Request};
+use crate::control::{Affected, Client, Health, Listed, PoolReport, Request, merged};
 use crate::progress::{Bar, Unit};
 use crate::text::{self, Output, Table, percent};
 
@@ -24,10 +24,10 @@ const FILES_LISTED_MAX: usize = 1000;
 pub(crate) struct Args {
     /// Any path in the pool
     dir: PathBuf,
-    /// Name up to 500,000 lost files, not just the first 1,000
+    /// Name every file that has lost data or lacks redundancy, not just the first 1,000
     #[arg(long)]
     all: bool,
-    /// With a device missing, skip the pass over all files that finds the lost ones
+    /// Skip the pass over the files that names those
     #[arg(long, conflicts_with = "all")]
     quick: bool,
     /// Print Prometheus metrics instead of text
@@ -48,21 +48,41 @@ pub(crate) fn run(args: Args) -> ExitCode {
 }
 
 fn show(args: &Args) -> Result<Health> {
-    let lost_files_max = match (args.quick, args.all) {
-        (true, _) => 0,
-        (_, true) => usize::MAX,
-        _ => FILES_LISTED_MAX,
-    };
-    let mut bar = Bar::new("Looking for lost files", Unit::Steps);
-    let request = Request::Status { lost_files_max, hottest_max: 0 };
-    let report: PoolReport =
+    let mut bar = Bar::new("Looking for affected files", Unit::Steps);
+    let request =
+        Request::Status { lost_files_max: if args.quick { 0 } else { FILES_LISTED_MAX }, hottest_max: 0 };
+    let mut report: PoolReport =
         Client::to_pool(&args.dir)?.run(&request, None, move |progress| bar.update(progress))?;
+    let has_more_lost = report.lost.as_ref().is_some_and(|lost| lost.files > lost.paths.len() as u64);
+    if args.all && (has_more_lost || report.under_protected.is_cut_short) {
+        name_all(&args.dir, &mut report)?;
+    }
     if args.prometheus {
         text::write_out(crate::daemon::metrics::render(&report).as_bytes())?;
     } else {
         args.output.show(&report, lines)?;
     }
     Ok(report.health)
+}
+
+/// Completes the lists of files in `report`.
+fn name_all(dir: &Path, report: &mut PoolReport) -> Result<()> {
+    let mut all = Affected::default();
+    loop {
+        let page: Affected = Client::to_pool(dir)?.run(&Request::Affected { after: all.last }, None, drop)?;
+        all.lost.extend(page.lost);
+        all.under_protected.extend(page.under_protected);
+        all.last = page.last;
+        if all.last.is_none() {
+            break;
+        }
+    }
+    report.damaged_paths = merged(std::mem::take(&mut report.damaged_paths), &all.lost);
+    report.under_protected = Listed { paths: all.under_protected, is_cut_short: false };
+    if let Some(lost) = &mut report.lost {
+        (lost.files, lost.paths) = (all.lost.len() as u64, all.lost);
+    }
+    Ok(())
 }
 
 pub(super) fn headline(report: &PoolReport) -> String {
@@ -96,14 +116,11 @@ fn lines(report: &PoolReport) -> Vec<String> {
         lines.push(String::new());
         lines.extend(section);
     }
-    lines.extend(file_list("Damaged files:", &report.damaged_paths, 0));
-    if let Some(lost) = &report.lost {
-        lines.extend(file_list(
-            "Lost files:",
-            &lost.paths,
-            lost.files.saturating_sub(lost.paths.len() as u64),
-        ));
-    }
+    let unlisted = report.lost.as_ref().map_or(0, |lost| lost.files.saturating_sub(lost.paths.len() as u64));
+    lines.extend(file_list("Files that cannot be read in full:", &report.damaged_paths, unlisted));
+    let Listed { paths, is_cut_short } = &report.under_protected;
+    lines.extend(file_list("Files with less redundancy than is set:", paths, 0));
+    lines.extend(is_cut_short.then(|| "  and more; --all names them".to_owned()));
     lines
 }
 
@@ -133,7 +150,17 @@ fn activity(report: &PoolReport) -> Vec<String> {
     let tier_name =
         |tier: Option<&loris_logical::TierStatus>| tier.map(|tier| tier.name.clone()).unwrap_or_default();
     let (fastest, slowest) = (tier_name(status.tiers.first()), tier_name(status.tiers.last()));
+    let protection = &status.protection;
+    let [short, lost] = [protection.under_protected_bytes, protection.lost_bytes].map(format_size);
+    let spare = status.devices.iter().filter(|device| protection.can_lose.contains(&device.id));
+    let spare: Vec<_> = spare.map(|device| text::device_name(device, &status.devices)).collect();
     let mut lines = vec![
+        format!("Safety     {short} has less redundancy than is set; {lost} is lost"),
+        match spare.len() {
+            0 => "Can lose   no device".to_owned(),
+            count if count == status.devices.len() => "Can lose   any one device".to_owned(),
+            _ => format!("Can lose   any one of {}", spare.join(", ")),
+        },
         format!(
             "At risk    {} has no current copy on {slowest}; the metadata there is {:.0} s behind",
             format_size(status.at_risk_bytes),
@@ -155,7 +182,7 @@ fn activity(report: &PoolReport) -> Vec<String> {
     ];
     if report.cache.dirty_bytes > 0 {
         let size = format_size(report.cache.dirty_bytes);
-        lines.insert(1, format!("Unwritten  {size} is on its way to the tiers, and not counted above"));
+        lines.insert(3, format!("Unwritten  {size} is on its way to the tiers, and not counted above"));
     }
     lines.extend(status.sweep.map(|sweep| {
         format!("Sweep      {} done of converting, draining or rebuilding", percent(sweep.done, sweep.total))

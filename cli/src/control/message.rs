@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 
+use loris_interface::FileId;
 use loris_logical::{Redundancy, Rule};
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,8 @@ pub(crate) struct Hello {
 pub(crate) enum Request {
     /// [`super::PoolReport`]. Naming lost files takes a pass over the pool, so it is optional.
     Status { lost_files_max: usize, hottest_max: usize },
+    /// [`super::Affected`].
+    Affected { after: Option<FileId> },
     /// [`super::Whereabouts`] of the file, and of all below it if `recursive`.
     Locate { recursive: bool },
     /// [`super::Moved`].

@@ -1,6 +1,9 @@
 //! The results of requests. Commands print these as their JSON, so fields are only ever added.
 
+use std::collections::BTreeSet;
+
 use loris_cache::CacheStats;
+use loris_interface::FileId;
 use loris_logical::{Location, ScrubReport, Status, VolumeStatus};
 use serde::{Deserialize, Serialize};
 
@@ -29,8 +32,11 @@ pub(crate) struct PoolReport {
     /// Where Prometheus metrics are served.
     pub(crate) metrics: Option<String>,
     pub(crate) damaged_paths: Vec<String>,
-    /// The files with data on missing devices alone, if they were looked for.
+    /// The files with data that cannot be read, if they were looked for.
     pub(crate) lost: Option<Lost>,
+    /// The files with less redundancy than is set for them.
+    #[serde(default)]
+    pub(crate) under_protected: Listed,
     pub(crate) hottest: Vec<HotFile>,
     pub(crate) cache: CacheStats,
     #[serde(flatten)]
@@ -43,6 +49,29 @@ pub(crate) struct Lost {
     pub(crate) bytes: u64,
     /// As many as were asked for.
     pub(crate) paths: Vec<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Listed {
+    pub(crate) paths: Vec<String>,
+    /// There may be more.
+    pub(crate) is_cut_short: bool,
+}
+
+/// Some of the files that are not as safe as they should be.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Affected {
+    pub(crate) lost: Vec<String>,
+    pub(crate) under_protected: Vec<String>,
+    /// The last of them, if there may be more.
+    pub(crate) last: Option<FileId>,
+}
+
+/// `paths`, and those of `more` that are not among them.
+pub(crate) fn merged(mut paths: Vec<String>, more: &[String]) -> Vec<String> {
+    let known: BTreeSet<_> = paths.iter().cloned().collect();
+    paths.extend(more.iter().filter(|path| !known.contains(*path)).cloned());
+    paths
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,5 +1,6 @@
 //! Judging a pool's condition.
 
+use loris_interface::format_size;
 use loris_logical::{DeviceErrors, DeviceState, DeviceStatus, Status};
 use serde::Serialize;
 
@@ -47,11 +48,7 @@ pub(super) fn concerns(status: &Status, mounted_read_only: bool) -> Vec<Concern>
     if let Some(reason) = status.read_only.as_ref().filter(|_| !mounted_read_only) {
         concerns.push(Concern::damaged("read_only", format!("the pool has turned read-only: {reason}")));
     }
-    if !status.damaged_files.is_empty() {
-        let files = counted(status.damaged_files.len() as u64, "file");
-        let message = format!("{files} cannot be read in full: restore or delete each");
-        concerns.push(Concern::damaged("damaged_files", message));
-    }
+    concerns.extend(of_data(status));
     for device in &status.devices {
         let name = device_name(device, &status.devices);
         let found = [of_state(device, &name), of_errors(device, &name)];
@@ -65,6 +62,48 @@ pub(super) fn concerns(status: &Status, mounted_read_only: bool) -> Vec<Concern>
     }
     let warning = |text: &String| Concern::degraded("warning", text.clone()).about(&without_amounts(text));
     concerns.extend(status.warnings.iter().map(warning));
+    concerns
+}
+
+fn of_data(status: &Status) -> Vec<Concern> {
+    let (protection, mut concerns) = (&status.protection, Vec::new());
+    if protection.lost_bytes > 0 {
+        let size = format_size(protection.lost_bytes);
+        let message =
+            format!("{size} cannot be read: bring back what is missing, or restore or delete each file");
+        concerns.push(Concern::damaged("lost_files", message));
+    } else if !status.damaged_files.is_empty() {
+        let files = counted(status.damaged_files.len() as u64, "file");
+        concerns.push(Concern::damaged(
+            "lost_files",
+            format!("{files} cannot be read in full: restore or delete each"),
+        ));
+    }
+    if protection.has_unlisted_damage {
+        let message = "more files are damaged than could be recorded: make room, and run `loris scrub`";
+        concerns.push(Concern::damaged("unlisted_damage", message.to_owned()));
+    }
+    if protection.under_protected_bytes > 0 {
+        let outlook = match status.sweep {
+            Some(_) => "that is being mended",
+            None if status.devices.iter().any(is_dead) => "bring back or replace the device",
+            None => "add a device or delete files, and the pool mends itself",
+        };
+        let size = format_size(protection.under_protected_bytes);
+        concerns.push(Concern::degraded(
+            "under_protected",
+            format!("{size} has less redundancy than is set for it: {outlook}"),
+        ));
+    }
+    if protection.is_being_counted {
+        let message = "it is not known yet whether all files have the redundancy that is set for them";
+        concerns.push(Concern::degraded("uncounted", message.to_owned()));
+    }
+    if protection.is_unfinished && protection.under_protected_bytes == 0 {
+        let message =
+            "some files do not have the pin or the kind of redundancy that is set for them: make room";
+        concerns.push(Concern::degraded("unconverted", message.to_owned()));
+    }
     concerns
 }
 

@@ -40,8 +40,10 @@ impl Job<'_> {
         {
             anyhow::bail!("{loss}: bring the device back, or to give that up for good, add --force");
         }
+        let lost_bytes = self.lost_bytes();
         self.stack.remove_device(id, &mut self.watch())?;
-        let warnings = (is_dead && force).then(|| self.obituary()).flatten().into_iter().collect();
+        let has_lost = (is_dead && force) || self.lost_bytes() > lost_bytes;
+        let warnings = has_lost.then(|| self.obituary()).flatten().into_iter().collect();
         Ok(DeviceChange { device: id.to_string(), warnings })
     }
 
@@ -55,12 +57,18 @@ impl Job<'_> {
         let devices = self.stack.pool().status().devices;
         let kind =
             devices.iter().find(|device| device.id == old.to_string()).context("it has left the pool")?.kind;
-        let is_dead = self.is_dead(old);
+        let (is_dead, lost_bytes) = (self.is_dead(old), self.lost_bytes());
         let mut change = self.join(spec, kind, force, |device| {
             Ok(self.stack.replace_device(old, device, &mut self.watch())?)
         })?;
-        change.warnings.extend(is_dead.then(|| self.obituary()).flatten());
+        change
+            .warnings
+            .extend((is_dead || self.lost_bytes() > lost_bytes).then(|| self.obituary()).flatten());
         Ok(change)
+    }
+
+    fn lost_bytes(&self) -> u64 {
+        self.stack.pool().status().protection.lost_bytes
     }
 
     fn is_dead(&self, id: DeviceId) -> bool {
@@ -86,7 +94,7 @@ impl Job<'_> {
         Ok((!parts.is_empty()).then(|| parts.join(", and ")))
     }
 
-    /// What to tell the user and the log once a dead device has left.
+    /// What to tell the user and the log once a device has left with data that it could not give.
     fn obituary(&self) -> Option<String> {
         let text = match self.loss() {
             Ok(loss) => format!("data was lost: {}", loss?),

@@ -69,12 +69,16 @@ fn answer(mut stream: TcpStream, daemon: &Daemon) -> io::Result<()> {
 /// The name and help of a metric, and how to read it from a `T`. Counters end in `_total`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> f64);
 
-const POOL: [Metric<PoolReport>; 18] = [
+const POOL: [Metric<PoolReport>; 20] = [
     ("health", "0 if healthy, 1 if degraded, 2 if damaged", |pool| pool.health as u8 as f64),
     ("read_only", "1 if the pool takes no changes", |pool| pool.status.read_only.is_some().into()),
     ("at_risk_bytes", "File data with no current copy on the slowest tier", |pool| {
         pool.status.at_risk_bytes as f64
     }),
+    ("under_protected_bytes", "File data with less redundancy than is set", |pool| {
+        pool.status.protection.under_protected_bytes as f64
+    }),
+    ("lost_bytes", "File data that cannot be read", |pool| pool.status.protection.lost_bytes as f64),
     ("metadata_lag_seconds", "Age of the slowest tier's copy of the metadata", |pool| {
         pool.status.metadata_lag_s
     }),

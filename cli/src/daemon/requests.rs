@@ -11,6 +11,7 @@ use loris_naming::{Inode, Naming};
 use loris_stack::{MoveReport, StackError};
 use serde_json::{Value, to_value};
 
+use super::health;
 use super::job::Job;
 use crate::control::{Moved, Request, VolumeReport, Whereabouts};
 
@@ -34,7 +35,10 @@ impl Job<'_> {
         let (stack, watch) = (self.stack, &mut self.watch());
         Ok(match request {
             Request::Status { lost_files_max, hottest_max } => {
-                to_value(super::health::report(self.daemon, stack, lost_files_max, hottest_max, watch)?)
+                to_value(health::report(self.daemon, stack, lost_files_max, hottest_max, watch)?)
+            }
+            Request::Affected { after } => {
+                to_value(health::affected(self.daemon, stack, after, health::FILES_MAX, watch)?)
             }
             Request::Locate { recursive } => to_value(self.locate(self.inode()?, recursive)?),
             Request::Move { tier } => to_value(Moved::from(stack.move_to(self.inode()?, &tier, watch)?)),
@@ -43,7 +47,7 @@ impl Job<'_> {
             Request::SetPolicy { spec } => to_value(stack.set(self.inode()?, Setting::Policy(spec))?),
             Request::SetRedundancy { redundancy, wait } => {
                 let inode = self.inode()?;
-                stack.set(inode, Setting::Redundancy(redundancy))?;
+                stack.set_redundancy(inode, redundancy, watch)?;
                 to_value(if wait { stack.conform(inode, watch)?.into() } else { Moved::default() })
             }
             Request::Rules => to_value(stack.pool().rules()),

@@ -6,7 +6,10 @@ use loris_stack::Advance;
 
 use super::concerns::{Concern, concerns, level};
 use super::job::Job;
-use crate::control::{Progress, Scrubbed};
+use crate::control::{Progress, Scrubbed, merged};
+
+/// `loris status --all` names the rest.
+const DAMAGED_FILES_MAX: usize = 1000;
 
 impl Job<'_> {
     pub(super) fn scrub(&self, options: ScrubOptions, resume_at_mount: bool) -> Result<Scrubbed> {
@@ -28,10 +31,14 @@ impl Job<'_> {
                 format!("{} was out of service, and was not verified: scrub again", skipped.join(", "));
             concerns.push(Concern::degraded("device_skipped", message));
         }
+        // The scrub has met each bad block in one file, and the others that share it are marked too.
+        let lost = stack.lost_files(DAMAGED_FILES_MAX, &mut self.watch())?.files;
+        let lost: Vec<_> = lost.into_iter().map(|lost| daemon.name_at(lost.path, lost.file)).collect();
+        let found = report.damaged_files.iter().map(|&file| daemon.name(stack, file)).collect();
         Ok(Scrubbed {
             health: Some(level(&concerns)),
             concerns: concerns.into_iter().map(|concern| concern.message).collect(),
-            damaged_paths: report.damaged_files.iter().map(|&file| daemon.name(stack, file)).collect(),
+            damaged_paths: merged(found, &lost),
             report,
         })
     }

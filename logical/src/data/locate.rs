@@ -29,17 +29,27 @@ impl Reader<'_> {
         byte_count(blocks).min(self.record.size.saturating_sub(bytes_of(blocks).start))
     }
 
-    /// What cannot be read of `span`. A stripe that has lost a device may have much left.
-    fn lost_bytes(&self, span: &Span) -> u64 {
-        let (mut rest, mut lost) = (span.clone(), 0);
-        while !rest.blocks.is_empty() {
+    fn falls_short(&self, holding: Holding) -> bool {
+        let default_due = self.data.catalog.redundancy().tolerance();
+        holding.is_file_data()
+            && Placement::of(self.record, holding).safety(&self.io.members, default_due) != Safety::Protected
+    }
+
+    /// A stripe that has lost a device may have much left.
+    fn shortfall(&self, span: &Span) -> Shortfall {
+        let (mut rest, mut shortfall) = (span.clone(), Shortfall::default());
+        let due = self.record.protection.due.unwrap_or_else(|| self.data.catalog.redundancy().tolerance());
+        while !rest.blocks.is_empty() && (rest != *span || self.falls_short(span.holding)) {
             let (is_there, end) = self.reach(&rest, |member| member.online().is_some());
+            let bytes = self.bytes_within_size(&(rest.blocks.start..end));
             if !is_there || span.holding.is_unreadable() {
-                lost += self.bytes_within_size(&(rest.blocks.start..end));
+                shortfall.lost_bytes += bytes;
+            } else if due > 0 || self.record.lagging_mirror {
+                shortfall.under_protected_bytes += bytes;
             }
             rest.blocks.start = end;
         }
-        lost
+        shortfall
     }
 }
 
@@ -47,28 +57,16 @@ impl Data {
     /// Reads only the index, and for a file that lacks nothing only its record.
     pub(crate) fn shortfall(&self, file: &OpenFile) -> Result<Shortfall> {
         let state = file.state.read();
-        let (record, io, default_due) = (state.record()?, self.io(), self.catalog.redundancy().tolerance());
-        let falls_short = |holding: Holding| {
-            holding.is_file_data()
-                && Placement::of(record, holding).safety(&io.members, default_due) != Safety::Protected
-        };
-        let mut shortfall = Shortfall::default();
-        if !record.protection.holdings.iter().any(|&(holding, _)| falls_short(holding)) {
-            return Ok(shortfall);
-        }
-        let reader = Reader { data: self, io: &io, file: file.id, record };
-        let is_redundant = record.protection.due.unwrap_or(default_due) > 0;
-        for span in file.index().walk(file.id.number, ALL_BLOCKS) {
-            let span = span?;
-            if falls_short(span.holding) {
-                let lost_bytes = reader.lost_bytes(&span);
-                shortfall.lost_bytes += lost_bytes;
-                if is_redundant || record.lagging_mirror {
-                    shortfall.under_protected_bytes += reader.bytes_within_size(&span.blocks) - lost_bytes;
-                }
+        let reader = Reader { data: self, io: &self.io(), file: file.id, record: state.record()? };
+        let mut sum = Shortfall::default();
+        if reader.record.protection.holdings.iter().any(|&(holding, _)| reader.falls_short(holding)) {
+            for span in file.index().walk(file.id.number, ALL_BLOCKS) {
+                let Shortfall { lost_bytes, under_protected_bytes } = reader.shortfall(&span?);
+                sum.lost_bytes += lost_bytes;
+                sum.under_protected_bytes += under_protected_bytes;
             }
         }
-        Ok(shortfall)
+        Ok(sum)
     }
 
     /// The settings in force for a file, and where its data is. Reads only the index.
@@ -112,7 +110,9 @@ impl Data {
             {
                 *location.bytes.entry(self.roster.tier_name(tier)).or_default() += bytes;
             }
-            location.lost_bytes += reader.lost_bytes(&span);
+            let Shortfall { lost_bytes, under_protected_bytes } = reader.shortfall(&span);
+            location.lost_bytes += lost_bytes;
+            location.under_protected_bytes += under_protected_bytes;
             if location.ranges.len() < RANGES_LISTED_MAX {
                 let name = |&id| {
                     io.members.by_id(id).map_or_else(|| "(gone)".to_owned(), |member| member.name.clone())

@@ -1,6 +1,6 @@
 //! Following damage on a device to all the files that it touches.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +16,7 @@ const SUSPECTS_MAX: usize = 1024;
 const STEP_BLOCKS: u64 = 256;
 
 /// Files of one volume that a device has lost the map of, and how far they have been gone through.
+#[derive(Clone)]
 struct Unmapped {
     volume: VolumeId,
     /// It is their metadata that was in the lost map, and not their data.
@@ -29,7 +30,7 @@ struct Unmapped {
 pub(super) struct Suspects {
     /// The end of each range that could not be read, by its file and start.
     ranges: BTreeMap<(FileId, u64), u64>,
-    unmapped: Vec<Unmapped>,
+    unmapped: VecDeque<Unmapped>,
 }
 
 impl Data {
@@ -56,7 +57,7 @@ impl Data {
                 (known.volume, known.is_metadata, &known.numbers) == (volume, is_metadata, &numbers)
             };
             if !unmapped.iter().any(is_known) {
-                unmapped.push(Unmapped { volume, is_metadata, numbers: numbers.clone(), block: 0 });
+                unmapped.push_back(Unmapped { volume, is_metadata, numbers: numbers.clone(), block: 0 });
             }
         }
     }
@@ -74,9 +75,17 @@ impl Data {
         } else if let Some((stored, block)) = self.metadata.take_suspect() {
             self.repair_page(stored, block)
         } else {
-            let Some(mut files) = self.suspects.lock().unmapped.pop() else { return Progress::Idle };
+            // It stays in the list meanwhile, so that a scrub does not end before it has been dealt with.
+            let _one_at_a_time = self.mending.lock();
+            let Some(mut files) = self.suspects.lock().unmapped.front().cloned() else {
+                return Progress::Idle;
+            };
             let outcome = self.repair_unmapped(&mut files);
-            self.suspects.lock().unmapped.extend((!files.numbers.is_empty()).then_some(files));
+            let unmapped = &mut self.suspects.lock().unmapped;
+            unmapped.pop_front();
+            if !files.numbers.is_empty() {
+                unmapped.push_front(files);
+            }
             outcome
         };
         if let Err(error) = outcome {
@@ -141,7 +150,10 @@ impl Data {
                 0
             });
             (files.numbers, files.block) = if pages.is_empty() { (rest, 0) } else { (0..=last, pages.end) };
-            return pages.map(|page| self.repair_page(index.file, page)).fold(Ok(()), Result::and);
+            let repaired = pages.map(|page| self.repair_page(index.file, page)).fold(Ok(()), Result::and);
+            let warning =
+                |error: &Error| format!("an index is damaged, which `loris check --repair` mends: {error}");
+            return repaired.inspect_err(|error| self.warnings.add(warning(error)));
         }
         let Some(&next) = index.numbers(id.number, 1)?.first().filter(|_| volume.is_some()) else {
             return Ok(());

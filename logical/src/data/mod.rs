@@ -35,6 +35,7 @@ use crate::placement::Io;
 use crate::policies::Policies;
 use crate::sweep_queue::SweepQueue;
 use crate::volumes::Volumes;
+use crate::warnings::Warnings;
 
 /// Reads, writes, clones and repairs.
 pub(crate) struct Data {
@@ -47,10 +48,13 @@ pub(crate) struct Data {
     inheritance: Arc<Inheritance>,
     ledger: Arc<Ledger>,
     sweep_queue: Arc<SweepQueue>,
+    warnings: Arc<Warnings>,
     policies: Arc<Policies>,
     /// Rewritten from a copy on another device since the mount.
     repaired_blocks: AtomicU64,
     suspects: Mutex<Suspects>,
+    /// Held by whoever goes through the files of a lost map. Taken before the gate.
+    mending: Mutex<()>,
 }
 
 impl Data {
@@ -65,6 +69,7 @@ impl Data {
             inheritance,
             ledger,
             sweep_queue,
+            warnings,
             ..
         } = base.clone();
         let repaired_blocks = 0.into();
@@ -78,9 +83,11 @@ impl Data {
             inheritance,
             ledger,
             sweep_queue,
+            warnings,
             policies,
             repaired_blocks,
             suspects: Mutex::default(),
+            mending: Mutex::default(),
         }
     }
 

@@ -5,6 +5,7 @@
 //! has its room.
 
 mod capacity;
+mod conversion;
 mod data;
 mod drain;
 mod metadata;
@@ -15,6 +16,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub(crate) use capacity::room_for_copies;
+pub use conversion::Conversion;
 pub(crate) use data::Margin;
 use loris_interface::{BLOCK_BYTES, Urgency};
 pub(crate) use metadata::{GROWTH_BYTES_MIN, Reservation, Want};

@@ -46,8 +46,11 @@ impl Mover {
         if step.unreadable {
             return Err(Error::Lost { file: file.id, offset }.into());
         }
+        // A move settles for less redundancy where there is no room for more.
+        let is_anyone_away = self.roster.members().iter().any(|member| member.online().is_none());
         if goal == Goal::Conform
             && step.next.is_none()
+            && !is_anyone_away
             && self.data.shortfall(&file)?.under_protected_bytes > 0
         {
             return Err(Error::NoSpace.into());

@@ -13,8 +13,6 @@ use std::sync::Arc;
 use loris_interface::{DeviceId, FileId, FileNumber, Hint, Module, PoolId, Progress, Result, VolumeId};
 use parking_lot::Mutex;
 
-pub use protection::Protection;
-
 use crate::base::Base;
 use crate::configure::Configurator;
 use crate::data::Data;
@@ -49,7 +47,7 @@ pub struct Pool {
     replicas: Arc<Replicas>,
     devices: Arc<Devices>,
     readmitter: Readmitter,
-    counter: Counter,
+    counter: Arc<Counter>,
     sweep: Sweep,
     reclaimer: Reclaimer,
     tidier: Tidier,
@@ -195,7 +193,8 @@ impl Pool {
             self.sweep.step(),
             self.tidier.step(),
             self.introductions.step(),
-            self.scrubber.tend(),
+            // A rebuild is more urgent, and the two would have the disks seek between them.
+            self.scrubber.tend(!self.sweep.is_awake()),
         ];
         if steps.contains(&Progress::Worked) { Progress::Worked } else { Progress::Idle }
     }

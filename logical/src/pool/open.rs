@@ -206,6 +206,7 @@ impl Pool {
         let data = Arc::new(Data::new(&base, policies.clone()));
         let mover = Arc::new(Mover::new(&base, policies.clone(), data.clone(), options.move_bytes_per_s));
         let replicas = Arc::new(Replicas::new(&base, mover.clone()));
+        let counter = Arc::new(Counter::new(&base));
         let devices = Arc::new(Devices::new(&base, id, replicas.clone()));
         Ok(Self {
             id,
@@ -220,12 +221,12 @@ impl Pool {
                 mover.clone(),
                 devices.clone(),
             ),
-            counter: Counter::new(&base),
             sweep: Sweep::new(&base, data.clone(), mover.clone(), replicas.clone(), devices.clone()),
             reclaimer: Reclaimer::new(&base, mover.clone(), replicas.clone()),
             tidier: Tidier::new(&base, data.clone()),
             introductions: Introductions::new(&base, policies.clone()),
-            scrubber: Scrubber::new(&base, data.clone()),
+            scrubber: Scrubber::new(&base, data.clone(), counter.clone()),
+            counter,
             checker: Checker::new(&base, data.clone()),
             base,
             policies,

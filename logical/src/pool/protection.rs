@@ -1,39 +1,21 @@
 //! What a pool says of its redundancy, and of the work that restores it.
 
-use loris_interface::{BLOCK_BYTES, DeviceId, FileId, FileNumber, Result, VolumeId};
-use serde::{Deserialize, Serialize};
+use loris_interface::{BLOCK_BYTES, FileId, FileNumber, Result, VolumeId};
 
 use super::Pool;
 use crate::base::Base;
 use crate::catalog::UNLISTED;
 use crate::data::Shortfall;
+use crate::error::PoolError;
 use crate::index::placements::{Placement, Safety};
+use crate::ledger::Conversion;
 use crate::members::Member;
-use crate::report::JobStatus;
+use crate::report::{JobStatus, Protection};
+use crate::settings::Redundancy;
 use crate::volumes::Volume;
 
-/// How safe the data of a pool is. Data that several files or snapshots share counts once for each.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Protection {
-    /// File data that can be read, and has less redundancy than is set for it.
-    pub under_protected_bytes: u64,
-    /// File data that cannot be read. A stripe that lacks a device counts in full.
-    pub lost_bytes: u64,
-    /// The ids of the devices of which any one could be lost now, with nothing going missing.
-    pub can_lose: Vec<String>,
-    /// The counts may be too low: a pass has yet to reach some files whose redundancy was raised, or
-    /// to count a volume that an earlier version wrote.
-    pub is_being_counted: bool,
-    /// Some files could not be given the pin or the kind of redundancy that is set for them.
-    pub is_unfinished: bool,
-    /// More files are damaged than could be recorded. A scrub finds them again.
-    pub has_unlisted_damage: bool,
-}
-
 impl Pool {
-    /// How safe the data is. It touches no device.
-    pub fn protection(&self) -> Protection {
+    pub(super) fn protection(&self) -> Protection {
         let Base { roster, checkpointer, catalog, volumes, .. } = &self.base;
         let (members, due, all) = (roster.members(), catalog.redundancy().tolerance(), volumes.all());
         let is_counted = all.iter().all(|volume| volume.placements().is_some());
@@ -55,19 +37,6 @@ impl Pool {
             is_unfinished: sweeps().any(|sweep| sweep.is_unfinished),
             has_unlisted_damage: catalog.get().damaged.contains(&UNLISTED),
         }
-    }
-
-    /// Whether the loss of `device` would make more file data unreadable. If it is out of service,
-    /// whether it has data that the others lack.
-    pub fn depends_on(&self, device: DeviceId) -> bool {
-        let members = self.base.roster.members();
-        let Some(member) = members.by_device(device) else { return false };
-        let depends = |placement: &Placement| placement.depends_on(member.id, &members);
-        self.base
-            .volumes
-            .all()
-            .iter()
-            .any(|volume| volume.placements().is_none_or(|counts| counts.blocks(depends) > 0))
     }
 
     /// Whether the counts of `volume` show data that is not as safe as it should be, or may hide some.
@@ -108,19 +77,21 @@ impl Pool {
         None
     }
 
-    /// Has the counts behind [`Self::protection`] held against the records of the files, in the background.
-    pub fn verify_counts(&self) {
-        self.counter.verify_all();
+    /// The least that giving `top` the redundancy `to` does to `file`, which is at or below it.
+    /// It reads only the index.
+    pub fn estimate_conversion(
+        &self,
+        file: FileId,
+        top: FileId,
+        to: Redundancy,
+        sum: &mut Conversion,
+    ) -> Result<()> {
+        self.configurator.estimate_conversion(file, top, to, sum)
     }
 
-    /// The volumes whose counts were found wrong, and put right, since the last call.
-    pub fn take_miscounted(&self) -> Vec<VolumeId> {
-        self.counter.take_corrected()
-    }
-
-    /// Whether damage that was found has yet to be looked into, or counts have yet to be verified.
-    pub fn is_examining(&self) -> bool {
-        self.data.has_unmapped() || self.counter.is_pending()
+    /// Refuses a conversion for which the devices are certain to lack room.
+    pub fn admit_conversion(&self, to: Redundancy, sum: Conversion) -> Result<(), PoolError> {
+        self.base.ledger.admit_conversion(to, sum)
     }
 
     /// Whether some snapshots have yet to follow data that was moved in bulk.
@@ -136,7 +107,7 @@ impl Pool {
     pub fn sweep_status(&self) -> Option<JobStatus> {
         let is_busy = self.sweep.is_pending()
             || self.readmitter.is_pending()
-            || self.is_examining()
+            || self.counter.is_pending()
             || self.replicas.is_pending()
             || self.tidier.is_pending();
         is_busy.then(|| self.sweep.progress())

@@ -4,6 +4,7 @@ use loris_interface::{BLOCK_BYTES, Result};
 
 use super::Pool;
 use crate::base::Base;
+use crate::catalog::UNLISTED;
 use crate::members::Member;
 use crate::plugin::Tier;
 use crate::report::{DeviceState, DeviceStatus, Status, TierStatus, VolumeStatus};
@@ -30,8 +31,9 @@ impl Pool {
             moves: self.mover.status(),
             policies: self.policies.statuses(),
             at_risk_bytes: at_risk_blocks.saturating_mul(BLOCK_BYTES),
+            protection: self.protection(),
             metadata_lag_s: metadata.lag().unwrap_or_default().as_secs_f64(),
-            damaged_files: catalog.get().damaged.iter().copied().collect(),
+            damaged_files: catalog.get().damaged.iter().copied().filter(|&file| file != UNLISTED).collect(),
             repaired_blocks: self.data.repaired_blocks(),
             sweep: self.sweep_status(),
             warnings: [self.replicas.warnings(), warnings.list()].concat(),
@@ -41,7 +43,7 @@ impl Pool {
         }
     }
 
-    pub(super) fn sum(&self, count: fn(&VolumeRecord) -> u64) -> u64 {
+    fn sum(&self, count: fn(&VolumeRecord) -> u64) -> u64 {
         self.base.volumes.all().iter().map(|volume| volume.with(count)).fold(0, u64::saturating_add)
     }
 

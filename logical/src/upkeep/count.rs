@@ -19,8 +19,6 @@ struct State {
     doubted: BTreeSet<VolumeId>,
     /// Those whose index could not be read to its end.
     unreadable: BTreeSet<VolumeId>,
-    /// Those whose counts were wrong, until they have been reported.
-    corrected: Vec<VolumeId>,
 }
 
 pub(crate) struct Counter {
@@ -46,10 +44,6 @@ impl Counter {
         (state.doubted, state.unreadable) = (doubted.collect(), BTreeSet::new());
     }
 
-    pub(crate) fn take_corrected(&self) -> Vec<VolumeId> {
-        std::mem::take(&mut self.state.lock().corrected)
-    }
-
     fn next_volume(&self) -> Option<Arc<Volume>> {
         let state = self.state.lock();
         self.volumes.all().into_iter().find(|volume| {
@@ -69,9 +63,13 @@ impl Counter {
         match self.advance(&volume) {
             Ok(None) => {}
             Ok(Some(was_wrong)) => {
-                let mut state = self.state.lock();
-                state.doubted.remove(&volume.id);
-                state.corrected.extend(was_wrong.then_some(volume.id));
+                self.state.lock().doubted.remove(&volume.id);
+                if was_wrong {
+                    self.warnings.add(format!(
+                        "the counts of volume {} were wrong, and have been put right: run `loris check`",
+                        volume.id
+                    ));
+                }
             }
             Err(_) if self.checkpointer.halted().is_some() => return Progress::Idle,
             Err(error) => {

@@ -2,16 +2,19 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
-use loris_interface::{BLOCK_BYTES, Error, FileId, Result, ScrubFindings};
+use loris_interface::{BLOCK_BYTES, Error, FileId, Progress, Result, ScrubFindings};
 
 use crate::base::Base;
-use crate::catalog::CatalogStore;
+use crate::catalog::{CatalogStore, UNLISTED};
 use crate::checkpoint::Checkpointer;
 use crate::data::Data;
-use crate::index::record::logical;
+use crate::index::record::{METADATA_SLOT, logical};
 use crate::members::{Member, Members};
 use crate::metadata::{ReplicaFiles, SYSTEM_VOLUME};
+use crate::upkeep::Counter;
 
 /// Something that could not be repaired.
 pub(super) enum Left {
@@ -29,18 +32,22 @@ pub(super) struct Handler {
     checkpointer: Arc<Checkpointer>,
     catalog: Arc<CatalogStore>,
     data: Arc<Data>,
+    counter: Arc<Counter>,
+    /// The counts are being verified, which is the last thing that a run does.
+    is_counting: AtomicBool,
 }
 
 impl Handler {
-    pub(super) fn new(base: &Base, data: Arc<Data>) -> Self {
+    pub(super) fn new(base: &Base, data: Arc<Data>, counter: Arc<Counter>) -> Self {
         let Base { checkpointer, catalog, .. } = base.clone();
-        Self { checkpointer, catalog, data }
+        Self { checkpointer, catalog, data, counter, is_counting: false.into() }
     }
 
     /// Mends what one step has found on `member`, and returns what is left. Fails only if the pool
     /// has halted. The caller must not hold the gate.
     pub(super) fn handle(&self, member: &Member, found: ScrubFindings) -> Result<Vec<Left>> {
         let mut left = Vec::new();
+        found.unmapped.iter().for_each(|files| self.data.suspect_files(files));
         for (stored, offset) in found.step.bad_blocks {
             let stored = ReplicaFiles::named_by(stored);
             let (file, _) = logical(stored);
@@ -54,6 +61,8 @@ impl Handler {
                 _ if file.number.0 == 0 || file.volume == SYSTEM_VOLUME => {
                     Left::Problem(format!("an index is damaged: {error}"))
                 }
+                // Its ranges show that now.
+                Error::Lost { .. } if logical(stored).1 != METADATA_SLOT => Left::File(file),
                 _ => {
                     self.catalog.note_damage(file);
                     Left::File(file)
@@ -64,6 +73,25 @@ impl Handler {
         Ok(left)
     }
 
+    pub(super) fn has_unmapped(&self) -> bool {
+        self.data.has_unmapped()
+    }
+
+    /// One step of going through the files whose map a device has lost, or else of verifying the
+    /// counts of placements. Idle once both are done.
+    pub(super) fn follow_up(&self) -> Progress {
+        if self.has_unmapped() {
+            return self.data.repair_suspect();
+        }
+        if !self.is_counting.swap(true, SeqCst) {
+            self.counter.verify_all();
+        }
+        let _ = self.counter.step();
+        let is_counting = self.counter.is_pending();
+        self.is_counting.store(is_counting, SeqCst);
+        if is_counting { Progress::Worked } else { Progress::Idle }
+    }
+
     pub(super) fn listed_as_damaged(&self) -> BTreeSet<FileId> {
         self.catalog.get().damaged.clone()
     }
@@ -72,6 +100,7 @@ impl Handler {
     /// `doubted` because it has found no damage in them.
     pub(super) fn conclude(&self, doubted: BTreeSet<FileId>) {
         let is_over = |file: &FileId| match self.data.locate(*file) {
+            _ if *file == UNLISTED => doubted.contains(file) && !self.catalog.get().has_full_list(),
             Ok(found) => found.lost_bytes == 0 && doubted.contains(file),
             Err(error) => matches!(error, Error::NoFile(_) | Error::NoVolume(_)),
         };

@@ -32,12 +32,12 @@ use round::Slice;
 use run::{Ended, Run};
 use store::Store;
 
+use super::Counter;
 use crate::base::Base;
 use crate::checkpoint::{Changing, Checkpointer};
 use crate::data::Data;
 use crate::members::{Member, Roster};
 use crate::report::{DeviceErrors, LastScrub, ScrubOptions, ScrubReport, ScrubState, ScrubStatus, ScrubStop};
-use crate::sweep_queue::SweepQueue;
 
 /// Where a run leaves its result. Each of its followers holds one.
 type Outcome = Arc<OnceLock<ScrubReport>>;
@@ -62,7 +62,6 @@ pub(crate) struct Scrubber {
     clock: Arc<dyn Clock>,
     roster: Arc<Roster>,
     checkpointer: Arc<Checkpointer>,
-    sweep_queue: Arc<SweepQueue>,
     handler: Handler,
     store: Store,
     /// Held through a round, so that no two read the same place.
@@ -71,11 +70,12 @@ pub(crate) struct Scrubber {
 }
 
 impl Scrubber {
-    pub(crate) fn new(base: &Base, data: Arc<Data>) -> Self {
-        let Base { clock, roster, checkpointer, sweep_queue, .. } = base.clone();
+    pub(crate) fn new(base: &Base, data: Arc<Data>, counter: Arc<Counter>) -> Self {
+        let Base { clock, roster, checkpointer, .. } = base.clone();
         let (store, state) = Store::open(base);
-        let (handler, driving, state) = (Handler::new(base, data), Mutex::new(()), Mutex::new(state));
-        Self { clock, roster, checkpointer, sweep_queue, handler, store, driving, state }
+        let (handler, driving, state) =
+            (Handler::new(base, data, counter), Mutex::new(()), Mutex::new(state));
+        Self { clock, roster, checkpointer, handler, store, driving, state }
     }
 
     /// Follows the run, and begins one if there is none.
@@ -144,13 +144,12 @@ impl Scrubber {
         Ok(wait)
     }
 
-    /// One step of background work: a round of a run that goes on by itself, and saving what is due.
-    pub(crate) fn tend(&self) -> Progress {
+    /// One step of background work: if it `may_run`, a round of a run that goes on by itself, and saving what is due.
+    pub(crate) fn tend(&self, may_run: bool) -> Progress {
         let mut progress = Progress::Idle;
-        // A rebuild is more urgent, and the two would have the disks seek between them.
         if let Some(driving) = self.driving.try_lock()
             && self.state.lock().run.as_ref().is_some_and(|run| run.state() == ScrubState::Background)
-            && !self.sweep_queue.is_pending()
+            && may_run
         {
             match self.round(&driving, Slice::BACKGROUND) {
                 Ok(None | Some(Duration::ZERO)) => progress = Progress::Worked,

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use loris_interface::{Error, Result, ScrubFindings, Task};
+use loris_interface::{Error, Progress, Result, ScrubFindings, Task};
 use parking_lot::MutexGuard;
 
 use super::findings::{Left, is_clean};
@@ -47,9 +47,16 @@ impl Scrubber {
         self.checkpointer.check_running()?;
         self.checkpointer.notice_failures();
         let members = self.roster.members();
+        if self.handler.has_unmapped() {
+            let _ = self.follow_up(&members);
+            return Ok(Some(Duration::ZERO));
+        }
         let (mut stretches, wait) = self.due(&members);
         if stretches.is_empty() {
             if wait.is_none() {
+                if self.follow_up(&members) == Progress::Worked {
+                    return Ok(Some(Duration::ZERO));
+                }
                 self.finish(&members);
             }
             return Ok(wait);
@@ -149,6 +156,17 @@ impl Scrubber {
         (place.has_ended, place.bad_reads) = (cursor.is_none(), errors.of(&member).bad_reads());
         (place.cursor, place.pace) = (cursor.unwrap_or_default(), Some(pace));
         Ok(())
+    }
+
+    /// One step of what comes after all devices have been read.
+    fn follow_up(&self, members: &Members) -> Progress {
+        let before = self.handler.repaired_blocks(members);
+        let progress = self.handler.follow_up();
+        let repaired = self.handler.repaired_blocks(members).saturating_sub(before);
+        if let Some(run) = &mut self.state.lock().run {
+            run.repaired_blocks = run.repaired_blocks.saturating_add(repaired);
+        }
+        progress
     }
 
     fn finish(&self, members: &Members) {

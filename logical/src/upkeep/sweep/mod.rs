@@ -98,8 +98,12 @@ impl Sweep {
         }
     }
 
-    pub(crate) fn is_pending(&self) -> bool {
+    pub(crate) fn is_awake(&self) -> bool {
         self.is_awake.load(SeqCst)
+    }
+
+    pub(crate) fn is_pending(&self) -> bool {
+        self.is_awake()
             || self.queue.is_pending()
             || (self.may_run()
                 && (self.roster.members().iter().any(|member| member.leaving().is_some()) || self.has_job()))
@@ -191,7 +195,7 @@ impl Sweep {
             (driver.job, driver.next_volume) = (Some(job), VolumeId(volume.id.0 + 1));
             return Ok(Walk::Going);
         }
-        if waits || !self.is_awake.load(SeqCst) {
+        if waits || !self.is_awake() {
             return Ok(Walk::Waiting);
         }
         driver.next_volume = VolumeId::FIRST;

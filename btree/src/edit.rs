@@ -48,6 +48,14 @@ pub fn remove(pages: &mut impl PagesMut, key: &[u8]) -> Result<bool> {
     Ok(true)
 }
 
+/// A page that an edit can do without, unless it is lost.
+fn unless_lost<P: Pages>(pages: &P, number: u32) -> Result<Option<P::Held>> {
+    match pages.read(number) {
+        Err(Error::Damaged { .. } | Error::Lost { .. } | Error::Io { .. }) => Ok(None),
+        page => page.map(Some),
+    }
+}
+
 fn without(page: &Page, index: usize) -> Result<Box<Page>> {
     Node::parse(page)?.splice(page, index, 1, None)?.ok_or(MALFORMED)
 }
@@ -109,12 +117,11 @@ impl Edit {
 
     fn allocate(&mut self, pages: &impl Pages) -> Result<u32> {
         self.growth += 1;
-        if self.next_free == 0 {
+        let Some((mut numbers, next)) = self.first_list(pages)? else {
             let full = Error::TooLarge { what: "the number of pages in an index", limit: u32::MAX.into() };
             self.last_page = self.last_page.checked_add(1).ok_or(full)?;
             return Ok(self.last_page);
-        }
-        let (mut numbers, next) = self.first_list(pages)?;
+        };
         let Some(number) = numbers.pop() else { return Ok(std::mem::replace(&mut self.next_free, next)) };
         self.write(self.next_free, list(&numbers, next).ok_or(MALFORMED)?);
         Ok(number)
@@ -122,8 +129,7 @@ impl Edit {
 
     fn free(&mut self, pages: &impl Pages, number: u32) -> Result<()> {
         self.growth -= 1;
-        if self.next_free != 0 {
-            let (mut numbers, next) = self.first_list(pages)?;
+        if let Some((mut numbers, next)) = self.first_list(pages)? {
             numbers.push(number);
             if let Some(page) = list(&numbers, next) {
                 self.write(self.next_free, page);
@@ -137,12 +143,14 @@ impl Edit {
         Ok(())
     }
 
-    /// What the first list names, and the list after it.
-    fn first_list(&self, pages: &impl Pages) -> Result<(Vec<u32>, u32)> {
+    /// What the first list names, and the list after it. The pages behind a lost list stay unused
+    /// until the tree is mended.
+    fn first_list(&self, pages: &impl Pages) -> Result<Option<(Vec<u32>, u32)>> {
         let parse = |page: &Page| Ok((listed(page)?, word(page, NEXT_FREE_AT)));
         match self.written.iter().find(|written| written.0 == self.next_free) {
-            Some((_, page)) => parse(page),
-            None => parse(&*pages.read(self.next_free)?),
+            _ if self.next_free == 0 => Ok(None),
+            Some((_, page)) => parse(page).map(Some),
+            None => unless_lost(pages, self.next_free)?.as_deref().map(parse).transpose(),
         }
     }
 
@@ -202,7 +210,7 @@ impl Edit {
             [parent.index.checked_sub(1), Some(parent.index + 1).filter(|&next| next < above.len())];
         for index in neighbours.into_iter().flatten() {
             let other_number = above.child(index)?;
-            let other_page = pages.read(other_number)?;
+            let Some(other_page) = unless_lost(pages, other_number)? else { continue };
             let other = Node::parse(&other_page)?;
             if other.kind != node.kind || other_number == number {
                 return Err(MALFORMED);

@@ -5,6 +5,7 @@
 //! zeros, so a tiny one fits inside an inode. Pages are input: a malformed one is an error.
 
 mod edit;
+mod mend;
 mod node;
 mod search;
 
@@ -13,6 +14,7 @@ use std::ops::Deref;
 use loris_interface::Result;
 
 pub use edit::{insert, remove};
+pub use mend::{Gap, Mended, mend};
 pub use search::{check, get, scan};
 
 /// The size of a page.

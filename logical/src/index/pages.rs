@@ -5,16 +5,16 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::ops::{Deref, DerefMut};
+use std::ops::{ControlFlow, Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loris_btree::{PAGE_BYTES, Page, Pages, PagesMut};
+use loris_btree::{Gap, PAGE_BYTES, Page, Pages, PagesMut};
 use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, Result, VolumeId};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::{MALFORMED, SteadyCache, steady_cache};
+use super::{MALFORMED, NUMBER_BYTES, Part, SteadyCache, key, steady_cache};
 use crate::checkpoint::{Changing, Exclusive};
 use crate::members::TierIds;
 use crate::metadata::Metadata;
@@ -91,7 +91,8 @@ pub(super) struct View<'a, G> {
     index: &'a Index,
     changes: G,
     /// Fetched for the operation under way, which must find them whatever the cache evicts.
-    fetched: BTreeMap<u32, Arc<Page>>,
+    /// It is told of a page that cannot be read, since it may be able to do without.
+    fetched: BTreeMap<u32, Result<Arc<Page>>>,
     lacking: Cell<Option<u32>>,
 }
 
@@ -107,8 +108,7 @@ impl<G: Guard> View<'_, G> {
             let (Index { shared, file, serial, .. }, flushes) = (self.index, self.changes.flushes);
             let page = self.changes.unlocked(|| shared.metadata.read(*file, number.into()));
             if self.changes.flushes == flushes {
-                let page = page?;
-                shared.clean.insert((*serial, number), page.clone());
+                page.iter().for_each(|page| shared.clean.insert((*serial, number), page.clone()));
                 self.fetched.insert(number, page);
             } else {
                 self.fetched.clear();
@@ -146,9 +146,9 @@ impl<G: Guard> Pages for View<'_, G> {
             return Ok(Arc::new([0; PAGE_BYTES]));
         }
         let cached = self.index.shared.clean.get(&(self.index.serial, number));
-        cached.or_else(|| self.fetched.get(&number).cloned()).ok_or_else(|| {
+        cached.map(Ok).or_else(|| self.fetched.get(&number).cloned()).unwrap_or_else(|| {
             self.lacking.set(Some(number));
-            NOT_IN_MEMORY
+            Err(NOT_IN_MEMORY)
         })
     }
 }
@@ -172,13 +172,23 @@ impl<G: Guard + DerefMut> PagesMut for View<'_, G> {
 }
 
 /// Takes the lock for each page, and so shows one tree only while nothing changes it.
-struct PageByPage<'a>(&'a Index);
+struct PageByPage<'a, Right>(&'a Index, Right);
 
-impl Pages for PageByPage<'_> {
+impl<Right> Pages for PageByPage<'_, Right> {
     type Held = Arc<Page>;
 
     fn read(&self, number: u32) -> Result<Arc<Page>> {
         self.0.reader().run(|view| view.read(number))
+    }
+}
+
+impl PagesMut for PageByPage<'_, &Exclusive<'_>> {
+    fn write(&mut self, number: u32, page: &Page) -> Result<()> {
+        self.0.writer(self.1).write(number, page)
+    }
+
+    fn discard(&mut self, number: u32) {
+        self.0.writer(self.1).discard(number);
     }
 }
 
@@ -219,7 +229,29 @@ impl Index {
 
     /// Verifies the tree, while nothing changes it.
     pub(crate) fn check(&self) -> Result<()> {
-        loris_btree::check(&PageByPage(self))
+        loris_btree::check(&PageByPage(self, ()))
+    }
+
+    /// Makes the tree sound with what is left of it. Unless it was, returns where entries may be missing.
+    pub(crate) fn mend(&self, guard: &Exclusive<'_>) -> Result<Option<Vec<Gap>>> {
+        let mended = loris_btree::mend(&mut PageByPage(self, guard), self.size().length)?;
+        Ok(mended.map(|mended| {
+            self.changes.write().size.used = mended.used_pages;
+            mended.gaps
+        }))
+    }
+
+    /// Reads every entry of `number`, so that a change can be refused before it meets a lost page.
+    pub(crate) fn check_entries(&self, number: FileNumber) -> Result<()> {
+        let first = key(number, Part::Record, &[]);
+        let mut from = first.clone();
+        self.reader().run(|view| {
+            loris_btree::scan(view, &from.clone(), |key, _| {
+                from = key.into();
+                let is_own = key.starts_with(&first[..NUMBER_BYTES]);
+                Ok(if is_own { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            })
+        })
     }
 
     /// Hands the changed pages to the metadata store.

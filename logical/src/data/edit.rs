@@ -54,6 +54,7 @@ impl Data {
     /// Deletes a file with all its copies.
     pub(crate) fn delete(&self, guard: &Changing<'_>, file: &OpenFile, state: &mut FileState) -> Result<()> {
         let record = state.record()?.clone();
+        file.index().check_entries(file.id.number)?;
         self.catalog.forget_damage(file.id);
         self.inheritance.forget(file.id);
         self.policies.notice_deletion(file, &record);

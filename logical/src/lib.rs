@@ -71,6 +71,7 @@ pub use mover::Moved;
 pub use options::PoolOptions;
 pub use policies::Tap;
 pub use pool::Pool;
+pub use pool::repair::{Findings, Repair, RepairScope, Shortfall};
 pub use report::*;
 pub use settings::{Redundancy, RedundancyError, Rule, Setting};
 pub use upkeep::Scrub;

@@ -54,6 +54,20 @@ pub enum StackError {
     Stalled { warnings: Vec<String> },
     #[error("the device has left the pool, but {}; see `loris status`", .warnings.join("; "))]
     LeftWithWarnings { warnings: Vec<String> },
+    #[error(
+        "the intent log cannot be replayed: {0}; `loris check --repair` keeps what it can of the log, and \
+         mounting with `-o nolog` gives up all that was synced since the last checkpoint"
+    )]
+    Log(Error),
+    #[error("{0}: `loris rescue` copies the files out, and `loris check --repair` makes the pool sound")]
+    NeedsRepair(Error),
+    #[error(
+        "the repair has stopped, since it found more damage than it had announced: a device may be failing, so \
+         copy the files out with `loris rescue` before trying again"
+    )]
+    Unplanned,
+    #[error("cannot copy to {}: {cause}", .path.display())]
+    Destination { path: std::path::PathBuf, cause: String },
     #[error("cancelled: what was done so far stays")]
     Cancelled,
 }

@@ -49,7 +49,7 @@ impl<'a> ReplicaFiles<'a> {
         VolumeId(volume.0 | self.base)
     }
 
-    fn file(self, file: FileId) -> FileId {
+    pub(crate) fn file(self, file: FileId) -> FileId {
         FileId::new(self.volume(file.volume), file.number)
     }
 
@@ -101,6 +101,11 @@ impl<'a> ReplicaFiles<'a> {
         unless_absent(self.module.delete(self.file(file)))
     }
 
+    /// The length of `file` in bytes.
+    pub(crate) fn size(self, file: FileId) -> Result<u64> {
+        Ok(self.module.stat(self.file(file))?.size)
+    }
+
     /// How many pages of `file` are stored.
     pub(crate) fn pages(self, file: FileId) -> Result<u64> {
         Ok(self.module.stat(self.file(file))?.allocated_bytes / BLOCK_BYTES)
@@ -133,7 +138,7 @@ impl<'a> ReplicaFiles<'a> {
     }
 
     /// Makes its volume for `volume`, empty or as a clone of that for `source`.
-    pub(super) fn add_volume(self, source: Option<VolumeId>, volume: VolumeId) -> Result<()> {
+    pub(crate) fn add_volume(self, source: Option<VolumeId>, volume: VolumeId) -> Result<()> {
         match source {
             Some(source) => self.module.clone_volume(self.volume(source), self.volume(volume)),
             None => self.module.create_volume(self.volume(volume)),

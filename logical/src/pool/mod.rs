@@ -3,7 +3,7 @@
 mod files;
 mod open;
 mod protection;
-mod repair;
+pub(crate) mod repair;
 mod scrub;
 mod status;
 mod store;

@@ -44,16 +44,22 @@ impl Start {
         let (tier_ids, journal_bytes, meta_index_pages) =
             (label.tier_ids()?, label.journal_bytes, label.meta_index_pages);
         let roster = Arc::new(Roster::new(label.tiers.clone(), members));
-        let checkpointer =
-            Arc::new(Checkpointer::new(roster.clone(), clock.clone(), label, last_number, options.seed));
-        let metadata = Metadata::open(
+        let checkpointer = Arc::new(Checkpointer::new(
             roster.clone(),
-            checkpointer.clone(),
             clock.clone(),
-            options.metadata_lag_max,
-            journal_bytes,
-        );
-        let metadata = Arc::new(metadata?);
+            label.clone(),
+            last_number,
+            options.seed,
+        ));
+        let (metadata, meta_index_pages) = match &options.repair {
+            Some(repair) => repair.open_metadata(&roster, &checkpointer, &label, options)?,
+            None => {
+                let (clock, lag_max) = (clock.clone(), options.metadata_lag_max);
+                let metadata =
+                    Metadata::open(roster.clone(), checkpointer.clone(), clock, lag_max, journal_bytes);
+                (Arc::new(metadata?), meta_index_pages)
+            }
+        };
         let pages = Arc::new(IndexPages::new(metadata.clone(), tier_ids, options.index_cache_bytes)?);
         let volumes = Volumes::open(
             roster.clone(),
@@ -173,6 +179,10 @@ impl Pool {
         }
         if sweep {
             sweep_queue.request_pass();
+        }
+        if options.repair.is_some() {
+            // The rest needs sound indexes, and a repair takes its own checkpoints.
+            return Ok(pool);
         }
         if recovered.forked {
             checkpointer.commit_absences()?;

@@ -46,6 +46,11 @@ impl Volume {
         look(&self.record.lock())
     }
 
+    /// Changes its record, for a repair.
+    pub(crate) fn amend(&self, _: &Exclusive<'_>, change: impl FnOnce(&mut VolumeRecord)) {
+        change(&mut self.record.lock());
+    }
+
     pub(crate) fn check_alive(&self) -> Result<()> {
         if self.deleted.load(SeqCst) { Err(Error::NoVolume(self.id)) } else { Ok(()) }
     }
@@ -133,7 +138,7 @@ impl Volumes {
         Ok(())
     }
 
-    fn install(&self, id: VolumeId, record: VolumeRecord, saved: Option<VolumeRecord>) {
+    pub(crate) fn install(&self, id: VolumeId, record: VolumeRecord, saved: Option<VolumeRecord>) {
         self.count_preallocated(0, if record.snapshot { 0 } else { record.totals.reserved_blocks });
         let size = IndexSize { length: record.index_pages, used: record.facts.index_pages_used };
         let (index, record, saved) =

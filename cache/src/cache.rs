@@ -46,7 +46,9 @@ impl Cache {
     /// Replays the store's intent log, and takes a checkpoint if there was anything in it.
     pub fn open(store: Arc<dyn Store>, clock: Arc<dyn Clock>, options: CacheOptions) -> Result<Self> {
         let totals = Totals::default();
-        totals.replayed_records.add(replay(&*store, options.salvage_log)?);
+        if !options.skip_log {
+            totals.replayed_records.add(replay(&*store, options.salvage_log)?);
+        }
         let limits = Limits::new(&options);
         Ok(Self {
             table: Table::new(limits, clock.clone()),

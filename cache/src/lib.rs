@@ -53,5 +53,6 @@ mod write;
 mod write_back;
 
 pub use cache::Cache;
+pub use log::replay::salvage_record;
 pub use options::CacheOptions;
 pub use stats::CacheStats;

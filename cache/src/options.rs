@@ -14,6 +14,8 @@ pub struct CacheOptions {
     /// If the intent log is damaged, keep the records before the damage and give up the rest,
     /// instead of refusing to open. What the rest acknowledged is lost.
     pub salvage_log: bool,
+    /// Do not read the intent log. The next checkpoint gives up all that it acknowledged.
+    pub skip_log: bool,
 }
 
 impl CacheOptions {
@@ -22,7 +24,7 @@ impl CacheOptions {
 
     /// A cache of `capacity_bytes`.
     pub fn new(capacity_bytes: u64) -> Self {
-        Self { capacity_bytes, bypass_data: false, salvage_log: false }
+        Self { capacity_bytes, bypass_data: false, salvage_log: false, skip_log: false }
     }
 }
 

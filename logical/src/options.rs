@@ -6,6 +6,7 @@ use std::time::Duration;
 use loris_interface::Clock;
 
 use crate::plugin::Registry;
+use crate::pool::repair::Opening;
 
 /// How a pool is run. None of it is stored.
 #[derive(Clone)]
@@ -31,6 +32,8 @@ pub struct PoolOptions {
     pub stash_bytes: u64,
     /// A cap on what the mover copies for policies.
     pub move_bytes_per_s: Option<u64>,
+    /// Set while the pool is opened for a repair.
+    pub(crate) repair: Option<Arc<Opening>>,
 }
 
 impl PoolOptions {
@@ -47,6 +50,7 @@ impl PoolOptions {
             changed_bytes_max: 32 << 20,
             stash_bytes: 16 << 20,
             move_bytes_per_s: None,
+            repair: None,
         }
     }
 }

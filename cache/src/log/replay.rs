@@ -42,6 +42,24 @@ pub(crate) fn replay(store: &dyn Store, salvage: bool) -> Result<u64> {
     Ok(records)
 }
 
+/// Applies what can be applied of one record of the intent log, and returns the files for which
+/// something could not. This is for a repair, which must make sense of the result before any checkpoint.
+pub fn salvage_record(store: &dyn Store, record: &[u8]) -> Result<Vec<FileId>> {
+    let mut failed = Vec::new();
+    for (file, entry) in decode(record)? {
+        let deletes = matches!(entry, Entry::Delete);
+        match apply(store, file, entry) {
+            Ok(()) => {}
+            Err(Error::NoFile(_)) if deletes => {}
+            // Neither is the fault of the file, and a mount might yet keep the change.
+            Err(error @ (Error::ReadOnly { .. } | Error::NoSpace)) => return Err(error),
+            Err(_) => failed.push(file),
+        }
+    }
+    failed.dedup();
+    Ok(failed)
+}
+
 pub(crate) fn apply_record(store: &dyn Store, record: &[u8]) -> Result<()> {
     decode(record)?.into_iter().try_for_each(|(file, entry)| apply(store, file, entry))
 }

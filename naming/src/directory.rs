@@ -45,6 +45,12 @@ pub struct Entry {
 pub(crate) struct HashKey(pub(crate) [u8; 32]);
 
 impl HashKey {
+    /// The key need not be secret: even with it, each collision takes 2^55 tries to find.
+    pub(crate) fn made_at(now: Timestamp) -> Self {
+        let moment = [now.seconds.to_le_bytes(), u64::from(now.nanoseconds).to_le_bytes()];
+        Self(blake3::derive_key("Loris directory hash", moment.as_flattened()))
+    }
+
     /// Checks a name and finds its place in a directory.
     pub(crate) fn name<'a>(&self, bytes: &'a [u8]) -> Result<Name<'a>> {
         if bytes.len() > NAME_BYTES_MAX {
@@ -115,7 +121,7 @@ impl Directory<'_> {
         })?)
     }
 
-    fn decode<'v>(&self, key: &[u8], value: &'v [u8]) -> Option<(Link, &'v [u8])> {
+    pub(crate) fn decode<'v>(&self, key: &[u8], value: &'v [u8]) -> Option<(Link, &'v [u8])> {
         let (&[a, b, c, d, e, kind], name) = value.split_first_chunk()?;
         let number = FileNumber(u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]));
         let link = Link {

@@ -43,6 +43,25 @@ fn key(section: u8, number: u64) -> [u8; 9] {
     key
 }
 
+fn decode_volume(id: u64, value: &[u8]) -> Option<(VolumeId, Attachment)> {
+    let (covered, &[kind]) = value.split_first_chunk()? else { return None };
+    let covered = Inode(u64::from_le_bytes(*covered));
+    let id = VolumeId(id.try_into().ok()?);
+    // A volume is younger than the one that holds it, so none can lie within itself.
+    let attachment = Attachment { covered, kind: *KINDS.get(usize::from(kind))? };
+    (covered.volume() < id && id <= VolumeId::MAX).then_some((id, attachment))
+}
+
+/// Whether a ledger with this entry can be read. Sections that are not known are never looked at.
+pub(crate) fn is_entry(key: &[u8], value: &[u8]) -> bool {
+    let number = key.get(1..).and_then(|number| number.try_into().ok()).map(u64::from_be_bytes);
+    match key.first() {
+        Some(&ORPHAN) => number.is_some_and(|number| (NUMBER.0 + 1..=FileNumber::MAX.0).contains(&number)),
+        Some(&VOLUME) => number.is_some_and(|id| decode_volume(id, value).is_some()),
+        _ => true,
+    }
+}
+
 pub(crate) struct Ledger<'a> {
     volume: VolumeId,
     pub(crate) tree: Tree<'a>,
@@ -83,14 +102,7 @@ impl<'a> Ledger<'a> {
     }
 
     pub(crate) fn volumes(&self) -> Result<Vec<(VolumeId, Attachment)>> {
-        self.section(VOLUME, 0, crate::VOLUMES_MAX, |id, value| {
-            let (covered, &[kind]) = value.split_first_chunk()? else { return None };
-            let covered = Inode(u64::from_le_bytes(*covered));
-            let id = VolumeId(id.try_into().ok()?);
-            // A volume is younger than the one that holds it, so none can lie within itself.
-            let attachment = Attachment { covered, kind: *KINDS.get(usize::from(kind))? };
-            (covered.volume() < id && id <= VolumeId::MAX).then_some((id, attachment))
-        })
+        self.section(VOLUME, 0, crate::VOLUMES_MAX, decode_volume)
     }
 
     fn section<T>(

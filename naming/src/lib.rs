@@ -14,6 +14,7 @@
 //! | `data`, `ranges`, `metadata`, `xattr`          | contents and attributes                     |
 //! | `access_time`                                  | when a read is recorded                     |
 //! | `orphans`, `volumes`, `check`                  | nameless files, volumes, the offline check  |
+//! | `repair`                                       | making all of that sound after damage       |
 //!
 //! # Lock order
 //!
@@ -49,6 +50,7 @@ mod ranges;
 mod record;
 mod remove;
 mod rename;
+mod repair;
 mod transaction;
 mod tree;
 mod volumes;
@@ -66,5 +68,6 @@ pub use metadata::Changes;
 pub use naming::{Atime, Naming, NamingOptions};
 pub use ranges::Allocation;
 pub use rename::RenameMode;
+pub use repair::{Amendment, RepairOrder, incomplete_name, repair};
 pub use volumes::{VOLUMES_MAX, Volume, VolumeKind};
 pub use xattr::XattrMode;

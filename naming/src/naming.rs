@@ -64,10 +64,8 @@ pub struct Naming {
 impl Naming {
     /// Makes the root directory, which belongs to `owner`, in the empty first volume of `files`.
     pub fn format(files: Arc<dyn Transactions>, clock: Arc<dyn Clock>, owner: &Caller) -> Result<Self> {
-        // The key need not be secret: even with it, each collision takes 2^55 tries to find.
         let now = clock.wall();
-        let moment = [now.seconds.to_le_bytes(), u64::from(now.nanoseconds).to_le_bytes()];
-        let hash_key = HashKey(blake3::derive_key("Loris directory hash", moment.as_flattened()));
+        let hash_key = HashKey::made_at(now);
         let naming = Self::new(files, clock, NamingOptions::default(), hash_key);
         let mut transaction = naming.begin(Intent::Exclusive)?;
         furnish(&mut transaction, VolumeId::FIRST, None, &Record::new(Kind::Directory, 0o755, owner, now))?;

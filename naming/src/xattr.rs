@@ -7,7 +7,7 @@ use crate::acl::{self, Acl};
 use crate::record::Record;
 use crate::{Inode, Kind, NAME_BYTES_MAX, Naming, NamingError, Result};
 
-const PREFIX: &[u8] = b"x";
+pub(crate) const PREFIX: &[u8] = b"x";
 /// The longest list that `listxattr` can return.
 const LIST_BYTES_MAX: u32 = 65536;
 
@@ -33,7 +33,7 @@ pub(crate) fn list_bytes(name: &[u8]) -> u32 {
     name.len() as u32 + 1
 }
 
-fn is_acl(name: &[u8]) -> bool {
+pub(crate) fn is_acl(name: &[u8]) -> bool {
     name == acl::ACCESS || name == acl::DEFAULT
 }
 

@@ -185,7 +185,8 @@ impl Layout {
             [only] => return Ok(Box::new(*pages.read(only.number)?)),
             _ => self.used.extend(leaves.iter().map(|leaf| leaf.number)),
         }
-        let mut level: Vec<_> = leaves.into_iter().map(|leaf| (leaf.first, leaf.number.to_le_bytes())).collect();
+        let mut level: Vec<_> =
+            leaves.into_iter().map(|leaf| (leaf.first, leaf.number.to_le_bytes())).collect();
         level[0].0.clear();
         loop {
             let cells: Vec<Cell<'_>> = level.iter().map(|(key, child)| (&key[..], &child[..])).collect();

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use loris_cache::Cache;
-use loris_interface::{Device, DeviceId, Identity, Module, PoolId, Store, Urgency};
+use loris_interface::{ClosedModule, Device, DeviceId, Error, Identity, Module, PoolId, Store, Urgency};
 use loris_logical::{Pool, PoolError, Redundancy};
-use loris_naming::Naming;
+use loris_naming::{Naming, NamingError};
 use loris_physical::{DEVICE_BYTES_MIN, OpenError, OverlayDevice};
 use parking_lot::Mutex;
 
@@ -60,6 +60,9 @@ impl Stack {
         if options.read_only {
             // Repairs and moves would otherwise pile up in the overlays.
             stack.pool.halt("it was opened read-only");
+        } else if options.skip_log {
+            stack.sync()?;
+            stack.pool.give_up_log()?;
         } else if stack.pool.urgency() != Urgency::Clean {
             // So that a pool of an older format is upgraded before it is used.
             stack.sync()?;
@@ -68,6 +71,54 @@ impl Stack {
     }
 
     pub(crate) fn recover(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Self> {
+        let open = || {
+            let (pool, members) =
+                Probed::new(devices, options)?.open(|closed| Pool::open(closed, options.pool()))?;
+            Self::upon(Arc::new(pool), members, options)
+        };
+        open().map_err(|error| match error {
+            StackError::Pool(PoolError::Files(error)) | StackError::Naming(NamingError::Storage(error))
+                if is_damage(&error) =>
+            {
+                StackError::NeedsRepair(error)
+            }
+            other => other,
+        })
+    }
+
+    /// Puts the upper layers on an open pool.
+    pub(crate) fn upon(pool: Arc<Pool>, members: Devices, options: &Options) -> Result<Self> {
+        let cache =
+            Cache::open(pool.clone(), options.clock.clone(), options.cache()).map_err(StackError::Log)?;
+        Self::finish(pool, Arc::new(cache), members, options)
+    }
+
+    fn finish(pool: Arc<Pool>, cache: Arc<Cache>, devices: Devices, options: &Options) -> Result<Self> {
+        let naming = Arc::new(Naming::open(cache.clone(), options.clock.clone(), options.naming())?);
+        Ok(Self { naming, cache, pool, devices: Mutex::new(devices), options: options.clone() })
+    }
+}
+
+fn is_damage(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::Damaged { .. }
+            | Error::Malformed { .. }
+            | Error::Lost { .. }
+            | Error::NoFile(_)
+            | Error::NoVolume(_)
+    )
+}
+
+/// Devices of which the superblocks have been read.
+pub(crate) struct Probed {
+    members: Devices,
+    closed: Vec<Box<dyn ClosedModule>>,
+    unusable: Vec<OpenError>,
+}
+
+impl Probed {
+    pub(crate) fn new(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Self> {
         let (mut members, mut closed, mut unusable) = (Devices::new(), Vec::new(), Vec::new());
         let physical = options.physical(devices.len());
         for device in devices {
@@ -86,7 +137,16 @@ impl Stack {
         if closed.is_empty() {
             return Err(unusable.into_iter().next().map_or(StackError::NoDevices, StackError::Device));
         }
-        let pool = Pool::open(closed, options.pool()).map_err(|error| match error {
+        Ok(Self { members, closed, unusable })
+    }
+
+    /// Hands `open` those that are of use.
+    pub(crate) fn open<T>(
+        self,
+        open: impl FnOnce(Vec<Box<dyn ClosedModule>>) -> Result<T, PoolError>,
+    ) -> Result<(T, Devices)> {
+        let Self { members, closed, unusable } = self;
+        let opened = open(closed).map_err(|error| match error {
             PoolError::Missing { devices } if !unusable.is_empty() => {
                 StackError::Unusable { causes: unusable.iter().map(cause).collect(), missing: devices }
             }
@@ -95,14 +155,7 @@ impl Stack {
         for error in &unusable {
             tracing::warn!("{}: going on without it", cause(error));
         }
-        let pool = Arc::new(pool);
-        let cache = Arc::new(Cache::open(pool.clone(), options.clock.clone(), options.cache())?);
-        Self::finish(pool, cache, members, options)
-    }
-
-    fn finish(pool: Arc<Pool>, cache: Arc<Cache>, devices: Devices, options: &Options) -> Result<Self> {
-        let naming = Arc::new(Naming::open(cache.clone(), options.clock.clone(), options.naming())?);
-        Ok(Self { naming, cache, pool, devices: Mutex::new(devices), options: options.clone() })
+        Ok((opened, members))
     }
 }
 

@@ -1,9 +1,17 @@
-//! Checking a pool that is not in use.
+//! Checking, repairing and rescuing a pool that is not in use.
+
+mod finding;
+mod repair;
+mod rescue;
+mod salvage;
 
 use std::sync::Arc;
 
+pub use finding::Finding;
 use loris_interface::{Device, Problem, Progress};
 use loris_logical::DeviceState;
+pub use repair::RepairReport;
+pub use rescue::{RescueOptions, RescueReport};
 
 use crate::{Options, Result, Stack};
 

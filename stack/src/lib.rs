@@ -11,7 +11,8 @@
 //! | `steering`   | moves, pins and settings                               |
 //! | `survey`     | where data is, and which of it is lost                 |
 //! | `membership` | adding, removing and replacing devices                 |
-//! | `integrity`  | scrub and check                                        |
+//! | `integrity`  | check, repair and rescue                               |
+//! | `scrub`      | verifying a pool that is in use                        |
 //!
 //! The one lock, on the table of devices, is a leaf.
 
@@ -28,6 +29,7 @@ mod walk;
 mod watch;
 
 pub use error::StackError;
+pub use integrity::{Finding, RepairReport, RescueOptions, RescueReport};
 pub use options::{NewDevice, Options};
 pub use stack::{Background, Stack};
 pub use steering::MoveReport;

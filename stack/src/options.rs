@@ -100,6 +100,7 @@ impl Options {
     pub(crate) fn cache(&self) -> CacheOptions {
         let mut options = CacheOptions::new(self.cache_bytes);
         options.salvage_log = self.degraded;
+        options.skip_log = self.skip_log;
         options.bypass_data = self.bypass_cache;
         options
     }

@@ -12,6 +12,7 @@ pub(crate) mod mount;
 pub(crate) mod policy;
 pub(crate) mod record;
 pub(crate) mod redundancy;
+pub(crate) mod rescue;
 mod rule;
 pub(crate) mod scrub;
 pub(crate) mod status;

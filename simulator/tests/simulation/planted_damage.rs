@@ -1,4 +1,4 @@
-//! Each kind of damage is planted below the layer that must notice it, and is reported.
+//! Each kind of damage is planted below the layer that must notice it, and is reported and repaired.
 
 use std::sync::Arc;
 
@@ -12,6 +12,7 @@ use loris_naming::{Caller, Inode, Naming};
 use loris_simulator::{Image, Operation, Rack};
 use loris_stack::unwatched;
 
+use crate::corruption::repair::repaired;
 use crate::scene::*;
 
 /// A stack assembled by hand, so that each layer can be reached.
@@ -62,7 +63,8 @@ impl Layers {
         files.into_iter().find(|(_, file_type)| *file_type == FileType::Data).unwrap().0
     }
 
-    /// Commits the damage, and expects check to report it in a message with any of `words`.
+    /// Commits the damage, and expects check to report it in a message with any of `words`, and
+    /// a repair to mend it.
     fn expect(&self, words: &[&str]) {
         self.naming.mkdir(Inode::ROOT, b"so that there is a change to commit", 0o755, &Caller::ROOT).unwrap();
         self.cache.sync_all().unwrap();
@@ -71,6 +73,16 @@ impl Layers {
         let found = problems.iter().any(|problem| words.iter().any(|word| problem.contains(word)));
         assert!(found, "no mention of {words:?} in {problems:#?}");
         assert_eq!(rack.requests(), 0, "check wrote to a device");
+        let report = repaired(&rack);
+        assert!(!(report.lost.is_empty() && report.mended.is_empty()), "the repair did not say what it did");
+        // The file is whole under its name, or is said to be lost.
+        let (stack, mut contents) = (open_without(&rack, &[]).unwrap(), vec![0; 100_000]);
+        let is_lost = report.lost.iter().any(|loss| loss.path.as_deref() == Some("directory/file".as_ref()));
+        let read = stack
+            .naming()
+            .resolve("directory/file")
+            .and_then(|file| stack.naming().read(file, 0, &mut contents));
+        assert!(if is_lost { read.is_err() } else { contents == Operation::pattern(1, 0, 100_000) });
     }
 }
 

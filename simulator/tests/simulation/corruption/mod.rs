@@ -1,5 +1,12 @@
 //! Whatever a device does to its blocks, no wrong byte is returned, and a good copy repairs it.
 
+mod damage;
+mod estate;
+mod log;
+mod mounted;
+pub(crate) mod repair;
+mod rescue;
+
 use loris_interface::Device;
 use loris_naming::{Caller, Inode};
 use loris_simulator::{Command, Fault, Operation, Rack};

@@ -105,7 +105,11 @@ pub struct ScrubStep {
 pub struct ScrubFindings {
     /// What was verified, and the bad blocks among it.
     pub step: ScrubStep,
-    /// Runs of file ids, each within one volume, of which the device has lost a part of the map.
+    /// Runs of file ids of which the device has lost the inode or a part of the map of blocks. Most
+    /// ids of a run name no file. A run lies within one volume, unless the device has lost its record
+    /// of whole volumes: then it spans them, and may go on to the highest id.
+    ///
+    /// What several volumes share is reported for one of them, and so is a bad block.
     pub unmapped: Vec<RangeInclusive<FileId>>,
 }
 
@@ -118,6 +122,22 @@ pub struct LogChain(pub u128);
 /// A checkpoint is [`prepare`](Self::prepare), [`commit`](Self::commit) and
 /// [`release`](Self::release), in that order and one at a time. [`Files::sync`] on a module is all
 /// three with the last label; a pool never calls it.
+///
+/// # When a part of the map is lost
+///
+/// The blocks that it mapped, holes included, are `Damaged` until they are written whole, punched,
+/// truncated away or deleted. Those calls succeed, and none fails the module. Where inodes were lost,
+/// the module cannot tell which files there were, so for every id in that range:
+///
+/// - `stat` and `changed_in` are `Damaged`, `list` passes over it, and no call gives `NoFile`.
+/// - Blocks whose map survives can be read, as if the file had the largest size.
+/// - `create` makes a new, empty file, and `delete` makes sure that there is none.
+/// - `write`, `punch`, `truncate`, or a clone into it *revives* it, with its other blocks still lost.
+///   It has the largest size until it is truncated, and its `allocated_bytes` is an estimate.
+///
+/// Where the record of volumes was lost, every volume in that range has lost all its inodes, and
+/// [`volumes`](Self::volumes) passes over it. `create_volume` lists it again with its files still
+/// lost. Only after `delete_volume` does it make an empty one.
 pub trait Module: Files {
     /// The device's name for messages.
     fn name(&self) -> &str;
@@ -214,7 +234,8 @@ pub trait Module: Files {
     ///
     /// It misses no difference. The default reports every block. A module that has
     /// [`fingerprints`](Self::fingerprints) reports no block for which they are equal, and reads
-    /// neither file data nor the parts of the map that the volumes share.
+    /// neither file data nor the parts of the map that the volumes share. Any other part that is lost
+    /// makes it fail with `Damaged`.
     fn next_difference(&self, _file: FileId, _other: VolumeId, from: u64) -> Result<Option<Range<u64>>> {
         Ok(Some(from..FILE_BYTES_MAX / BLOCK_BYTES).filter(|blocks| !blocks.is_empty()))
     }
@@ -243,15 +264,21 @@ pub trait Module: Files {
 
     /// Reads and verifies about a mebibyte from `cursor` (empty at first), both twins of whatever
     /// has two, and repairs from the good twin. Runs beside other calls; counts as a change if it made one.
+    ///
+    /// What volumes or files share is read once, as long as each step starts from the cursor that the
+    /// last one returned. A cursor stays valid across a remount. Data that is written or cloned to a
+    /// place behind the cursor may be left to the next scrub.
     fn scrub_step(&self, cursor: &[u8]) -> Result<ScrubStep>;
 
-    /// [`Self::scrub_step`], which also says which files a lost tree node affects.
+    /// [`Self::scrub_step`], which says which files a lost tree node affects, and does not count it
+    /// as a problem.
     fn scrub_on(&self, cursor: &[u8]) -> Result<ScrubFindings> {
         self.scrub_step(cursor).map(|step| ScrubFindings { step, unmapped: Vec::new() })
     }
 
     /// Makes the module's own structures sound, and tells `report` of each thing that it changes.
-    /// It gives up nothing that can still be read. Nothing else runs beside it, and it counts as a change.
+    /// It gives up nothing that can still be read. Nothing else runs beside it, no checkpoint is under
+    /// way, and it counts as a change: it takes effect with the next checkpoint.
     fn repair(&self, _report: &mut dyn FnMut(Problem)) -> Result<()> {
         Ok(())
     }

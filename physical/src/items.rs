@@ -35,6 +35,7 @@ const METADATA: u8 = 1;
 const INLINE: u8 = 2;
 const ALL_STAMPED: u8 = 4;
 const UNSTAMPED_IS_OLDER: u8 = 8;
+const UNCOUNTED: u8 = 16;
 
 pub(crate) type Value = SmallVec<[u8; 48]>;
 pub(crate) type Item = (Key, Value);
@@ -96,6 +97,11 @@ impl Key {
         self..=self
     }
 
+    /// All keys of `file`.
+    pub(crate) fn of_file(file: FileNumber) -> RangeInclusive<Self> {
+        Self::inode(file)..=Self(Self::inode(file).0 | u128::from(u64::MAX))
+    }
+
     /// From this key to the last of the same owner and kind.
     pub(crate) fn onwards(self) -> RangeInclusive<Self> {
         self..=Self(self.0 | u128::from(INDEX_MAX))
@@ -126,14 +132,36 @@ pub(crate) struct Inode {
     pub(crate) size: u64,
     /// The blocks that its extents map.
     pub(crate) extent_blocks: u64,
+    /// Otherwise it was changed where its map was lost, and `extent_blocks` is an estimate.
+    pub(crate) is_counted: bool,
     pub(crate) changed_in: Generation,
     /// No data without a stamp of its own is newer than this. That takes in the inline data.
     pub(crate) unstamped_in: Generation,
     /// The first block without its trailing zeros, if it is here and not in an extent.
     pub(crate) inline: Option<Vec<u8>>,
+    /// It only stands in for one that was lost with the node at this block. This is never stored.
+    pub(crate) lost_at: Option<u64>,
 }
 
 impl Inode {
+    pub(crate) fn empty(file_type: FileType, generation: Generation) -> Self {
+        Self {
+            file_type,
+            size: 0,
+            extent_blocks: 0,
+            is_counted: true,
+            changed_in: generation,
+            unstamped_in: Generation(0),
+            inline: None,
+            lost_at: None,
+        }
+    }
+
+    /// Whether it is known to have no extents, whatever has become of its map.
+    pub(crate) fn has_no_extents(&self) -> bool {
+        self.is_counted && self.extent_blocks == 0
+    }
+
     pub(crate) fn decode(value: &[u8]) -> Result<Self> {
         let decode = || {
             let mut reader = Reader(value);
@@ -147,7 +175,7 @@ impl Inode {
             };
             let file_type = if flags & METADATA == 0 { FileType::Data } else { FileType::Metadata };
             let inline = (flags & INLINE != 0).then(|| reader.0.to_vec());
-            let sane = flags < 16
+            let sane = flags < 32
                 && size <= FILE_BYTES_MAX
                 && extent_blocks <= FILE_BLOCKS_MAX
                 && reader.0.len() <= if inline.is_some() { INLINE_BYTES_MAX } else { 0 };
@@ -158,6 +186,8 @@ impl Inode {
                 changed_in: Generation(changed_in),
                 unstamped_in: Generation(unstamped_in),
                 inline,
+                is_counted: flags & UNCOUNTED == 0,
+                lost_at: None,
             })
         };
         decode().ok_or(Error::Malformed { what: "an inode" })
@@ -172,7 +202,10 @@ impl Inode {
         };
         let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
         value.push(
-            flag(METADATA, self.file_type == FileType::Metadata) | flag(INLINE, self.inline.is_some()) | age,
+            flag(METADATA, self.file_type == FileType::Metadata)
+                | flag(INLINE, self.inline.is_some())
+                | flag(UNCOUNTED, !self.is_counted)
+                | age,
         );
         for field in [self.size, self.extent_blocks, self.changed_in.0] {
             value.extend_from_slice(&field.to_le_bytes());

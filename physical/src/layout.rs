@@ -46,6 +46,11 @@ impl Layout {
         let zones = [log.end..data.start, data.clone(), data.end..inside.end];
         Self { bitmap, references, log, zones }
     }
+
+    /// All the zones.
+    pub(crate) fn area(&self) -> Range<u64> {
+        self.zones[0].start..self.zones[2].end
+    }
 }
 
 /// The first block of a superblock slot (0 or 1) at each end of a device of `blocks` blocks.

@@ -7,7 +7,7 @@
 //! |--------------|-------------------------------------------------------------------------|
 //! | `open`       | formatting, recognising and opening a device                            |
 //! | `foreign`    | recognising what other systems have put on one                          |
-//! | `module`     | files, volumes, checkpoints, scrub and check                            |
+//! | `module`     | files, volumes, checkpoints, scrub, check and repair                    |
 //! | `items`      | what the leaves of the trees hold                                       |
 //! | `tree`       | copy-on-write B-trees whose nodes are shared between volumes            |
 //! | `space`      | free blocks and reference counts, in tables that take no free space     |
@@ -18,12 +18,12 @@
 //!
 //! # Lock order
 //!
-//! 1. `checkpoint`: held by each phase of a checkpoint.
+//! 1. `scrub`, held by a step of a scrub, and then `checkpoint`, held by each phase of a checkpoint.
 //! 2. `gate`: shared by changes, so that `prepare` falls between them.
 //! 3. `space`: held by whoever allocates or edits a tree, but not while file data is hashed or written.
 //! 4. `forest`: the roots of the trees. A reader holds it just long enough to take a root, unless
 //!    it has met damage and must be sure that no block is freed under it.
-//! 5. One of the disk's write buffers, or a shard of the node cache.
+//! 5. One of the disk's write buffers, a shard of the node cache, or the marks of a scrub.
 //!
 //! The log's lock is taken with none of these. A sparse image takes two more beneath them all: its
 //! host's `turn`, and then the lock of its reserve.

@@ -12,6 +12,8 @@ use crate::wire::Reader;
 pub(crate) const MAGIC: [u8; 8] = *b"LORISDEV";
 /// What every commit writes. Version 1 differs only in that it has fewer kinds of items and flags.
 pub(crate) const VERSION: u32 = 2;
+/// Among the features that a reader may ignore: a lost page of a table has been given up.
+const GIVEN_UP: u64 = 1;
 /// The magic, the version, the length and the checksum, which every later version keeps in place.
 const ENVELOPE_BYTES: usize = 32;
 
@@ -54,8 +56,9 @@ impl Superblock {
         bytes.extend(MAGIC);
         bytes.extend(self.version.to_le_bytes());
         bytes.resize(ENVELOPE_BYTES, 0);
-        // No feature is defined yet, of those that a reader must know or of those that it may ignore.
-        bytes.extend([0; 16]);
+        // No feature that a reader must know is defined yet.
+        bytes.extend([0; 8]);
+        bytes.extend(if self.space.has_given_up { GIVEN_UP } else { 0 }.to_le_bytes());
         bytes.extend(self.identity.pool.0.to_le_bytes());
         let kind = u64::from(self.identity.kind == DeviceKind::Hdd);
         for field in [self.identity.device.0, kind, self.blocks, self.generation.0, self.space.data_cursor] {
@@ -72,7 +75,7 @@ impl Superblock {
     }
 
     fn decode_fields(version: u32, mut reader: Reader<'_>) -> Option<Self> {
-        let (_ignorable_features, pool, device) = (reader.u64()?, reader.u128()?, reader.u64()?);
+        let (ignorable_features, pool, device) = (reader.u64()?, reader.u128()?, reader.u64()?);
         let kind = match reader.u64()? {
             0 => DeviceKind::Ssd,
             1 => DeviceKind::Hdd,
@@ -82,7 +85,12 @@ impl Superblock {
         let catalog = Pointer::decode(&mut reader)?;
         let mut entry =
             || Some(Entry::from_words([reader.u64()?, reader.u64()?, reader.u64()?, reader.u64()?]));
-        let space = Roots { bitmap: entry()?, references: entry()?, data_cursor };
+        let space = Roots {
+            bitmap: entry()?,
+            references: entry()?,
+            data_cursor,
+            has_given_up: ignorable_features & GIVEN_UP != 0,
+        };
         let sane = (DEVICE_BYTES_MIN / BLOCK_BYTES..=BLOCKS_MAX).contains(&blocks)
             && generation < 1 << 63
             && space.bitmap.total <= blocks

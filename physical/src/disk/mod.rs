@@ -1,6 +1,7 @@
 //! A device as the rest of the module sees it: in blocks, with its faults counted.
 
 mod gather;
+mod scattered;
 mod verify;
 
 use std::io;
@@ -55,6 +56,11 @@ impl Disk {
             repaired_blocks: self.repaired_blocks.load(Relaxed),
             failed: self.failure.get().is_some(),
         }
+    }
+
+    /// Whether any read has gone wrong since the device was opened.
+    pub(crate) fn has_faults(&self) -> bool {
+        self.read_errors.load(Relaxed) > 0 || self.checksum_errors.load(Relaxed) > 0
     }
 
     /// Stops all further changes and checkpoints, and hands the cause back.

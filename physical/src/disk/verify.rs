@@ -9,6 +9,10 @@ use smallvec::SmallVec;
 use super::{Disk, Stream};
 use crate::BLOCK;
 use crate::checksum::{Checksum, block_checksums, checksum};
+use crate::layout::slot_blocks;
+
+/// How often both twins must fail before a block counts as lost.
+const ATTEMPTS: usize = 3;
 
 /// Where a run of blocks starts, and where its twin does if it has one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +91,26 @@ impl Disk {
         Ok(())
     }
 
+    /// The same for blocks that are given up if they cannot be read. It fails with `Damaged` only if
+    /// they fail again and again while the rest of the device answers, and otherwise with `Io`.
+    pub(crate) fn read_insistently(
+        &self,
+        what: &'static str,
+        places: Places,
+        checksums: &[Checksum],
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        for _ in 0..ATTEMPTS {
+            if self.read_verified(what, places, checksums, buffer, Sight::Certain).is_ok() {
+                return Ok(());
+            }
+            let [front, back] = slot_blocks(self.blocks, 0);
+            let block = &mut buffer[..BLOCK];
+            self.read(front, block).or_else(|_| self.read(back, block))?;
+        }
+        Err(self.damaged(what, places.first))
+    }
+
     /// Reads every copy, and leaves a good one in `buffer` wherever there is one. A flaw that is
     /// repaired is not returned.
     pub(crate) fn audit(
@@ -134,10 +158,15 @@ impl Disk {
     pub(crate) fn repair(&self, block: u64, data: &[u8]) -> bool {
         let repaired = block < self.blocks && self.write_in_place(block, data).is_ok();
         if repaired {
-            tracing::warn!(device = &*self.name, block, "rewrote a damaged block from its twin");
+            tracing::warn!(device = &*self.name, block, "rewrote a damaged block from a good copy");
             self.repaired_blocks.fetch_add(1, Relaxed);
         }
         repaired
+    }
+
+    /// The same for every copy.
+    pub(crate) fn repair_all(&self, places: Places, data: &[u8]) -> bool {
+        places.each().all(|block| self.repair(block, data))
     }
 
     /// Reads one copy and returns its bad blocks. A hopeful read fails at the first instead.

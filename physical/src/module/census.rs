@@ -5,13 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use loris_interface::{BLOCK_BYTES, Problem, Result};
 
-use super::scrub::problem;
+use super::scrub::{REMEDY, problem};
 use crate::disk::Remedy;
 use crate::items::Extent;
-use crate::space::{COUNTS_PER_PAGE, GROUP_BLOCKS, PAGE_WORDS, Page, Space, Table, count_at};
+use crate::space::{
+    COUNTS_PER_PAGE, GROUP_BLOCKS, PAGE_WORDS, Page, Space, Table, Tally, count_at, full_group,
+};
 use crate::tree::Pointer;
 
 /// What a block is used as. One block with two roles has been allocated twice.
@@ -85,18 +88,42 @@ impl Census {
         is_new
     }
 
+    /// The tables that would agree with it.
+    pub(super) fn tally(&self) -> Tally {
+        let groups = self.seen.range(..self.area.end.div_ceil(GROUP_BLOCKS)).map(|(&group, roles)| {
+            let inside = full_group(group, &self.area);
+            let used = |word: usize| roles.iter().fold(0, |all, page| all | page[word]) & inside[word];
+            (group, Arc::new(std::array::from_fn(used)))
+        });
+        let counts = self.extra.range(..self.area.end.div_ceil(COUNTS_PER_PAGE)).map(|(&leaf, counts)| {
+            let pair = |word: usize| u64::from(counts[2 * word]) | u64::from(counts[2 * word + 1]) << 32;
+            (leaf, Arc::new(std::array::from_fn(pair)))
+        });
+        Tally { bitmap: groups.collect(), references: counts.collect() }
+    }
+
     pub(super) fn compare(&self, space: &mut Space, report: &mut dyn FnMut(Problem)) {
+        let (mut leaked, mut overcounted) = (0, 0);
         let outcomes = [
-            self.audit(&mut space.bitmap, report).and_then(|()| self.compare_bitmap(space, report)),
-            self.audit(&mut space.references, report).and_then(|()| self.compare_counts(space, report)),
+            self.audit(&mut space.bitmap, report)
+                .and_then(|()| self.compare_bitmap(space, &mut leaked, report)),
+            self.audit(&mut space.references, report)
+                .and_then(|()| self.compare_counts(space, &mut overcounted, report)),
         ];
         outcomes.into_iter().filter_map(Result::err).for_each(|error| report(problem(error)));
+        if self.is_complete && leaked + overcounted > 0 {
+            report(problem(format!(
+                "{}: space has leaked: blocks are marked in use although nothing names them ({leaked}), or \
+                 counted too often ({overcounted}); {REMEDY}",
+                self.name
+            )));
+        }
     }
 
     fn audit(&self, table: &mut Table, report: &mut dyn FnMut(Problem)) -> Result<()> {
         let mut from = (0, 0);
         while let Some(audited) = table.audit(from, Remedy::Report)? {
-            audited.flaw.iter().for_each(|flaw| report(flaw.problem()));
+            audited.flaw.iter().for_each(|flaw| report(flaw.problem_for_repair()));
             if !audited.summarised {
                 report(problem(format!("{}: the summary of a page of a space table is wrong", self.name)));
             }
@@ -105,48 +132,54 @@ impl Census {
         Ok(())
     }
 
-    fn compare_bitmap(&self, space: &mut Space, report: &mut dyn FnMut(Problem)) -> Result<()> {
+    fn compare_bitmap(
+        &self,
+        space: &mut Space,
+        leaked: &mut u64,
+        report: &mut dyn FnMut(Problem),
+    ) -> Result<()> {
         let (mut from, mut used_blocks) = (0, 0);
         let end = self.area.end.div_ceil(GROUP_BLOCKS);
         while let Some(group) = next_leaf(&mut space.bitmap, &self.seen, from..end)? {
             let (marked, roles) = (space.bitmap.leaf(group)?, self.seen.get(&group));
             let seen =
                 |word: usize| roles.map_or(0, |roles| roles.iter().fold(0, |all, page| all | page[word]));
-            let mut complain = |message: &str, wrong: &dyn Fn(usize) -> u64| {
-                if let Some(word) = (0..PAGE_WORDS).find(|&word| wrong(word) != 0) {
-                    let block =
-                        group * GROUP_BLOCKS + word as u64 * 64 + u64::from(wrong(word).trailing_zeros());
-                    let count: u32 = (0..PAGE_WORDS).map(|word| wrong(word).count_ones()).sum();
-                    report(self.problem(block, &format!("{message} ({count} such in its group)")));
-                }
-            };
-            complain("is in use, but marked free", &|word| seen(word) & !marked[word]);
-            if self.is_complete {
-                complain("has leaked: it is marked in use, but nothing names it", &|word| {
-                    marked[word] & !seen(word)
-                });
+            let unmarked = |word: usize| seen(word) & !marked[word];
+            if let Some(word) = (0..PAGE_WORDS).find(|&word| unmarked(word) != 0) {
+                let block =
+                    group * GROUP_BLOCKS + word as u64 * 64 + u64::from(unmarked(word).trailing_zeros());
+                let count: u32 = (0..PAGE_WORDS).map(|word| unmarked(word).count_ones()).sum();
+                report(
+                    self.problem(block, &format!("is in use, but marked free ({count} such in its group)")),
+                );
             }
+            *leaked +=
+                (0..PAGE_WORDS).map(|word| u64::from((marked[word] & !seen(word)).count_ones())).sum::<u64>();
             used_blocks += marked.iter().map(|word| u64::from(word.count_ones())).sum::<u64>();
             from = group + 1;
         }
-        if used_blocks != space.used_blocks {
+        if used_blocks != space.used_blocks() {
             report(problem(format!("{}: the count of blocks in use is wrong", self.name)));
         }
         Ok(())
     }
 
-    fn compare_counts(&self, space: &mut Space, report: &mut dyn FnMut(Problem)) -> Result<()> {
+    fn compare_counts(
+        &self,
+        space: &mut Space,
+        overcounted: &mut u64,
+        report: &mut dyn FnMut(Problem),
+    ) -> Result<()> {
         let (mut from, end) = (0, self.area.end.div_ceil(COUNTS_PER_PAGE));
         while let Some(leaf) = next_leaf(&mut space.references, &self.extra, from..end)? {
             let (page, extra) = (space.references.leaf(leaf)?, self.extra.get(&leaf));
-            let mut counts = (0..COUNTS_PER_PAGE).map(|index| {
+            let counts = (0..COUNTS_PER_PAGE).map(|index| {
                 let found = extra.map_or(0, |extra| extra[index as usize]);
                 (index, u64::from(count_at(&page, index)) + 1, u64::from(found) + 1)
             });
-            let is_wrong = |&(_, counted, found): &(u64, u64, u64)| {
-                counted < found || (counted > found && self.is_complete)
-            };
-            if let Some((index, counted, found)) = counts.find(is_wrong) {
+            *overcounted += counts.clone().filter(|(_, counted, found)| counted > found).count() as u64;
+            if let Some((index, counted, found)) = counts.clone().find(|(_, counted, found)| counted < found)
+            {
                 let cause = if counted == 1 { "is allocated twice, or " } else { "" };
                 let message =
                     format!("{cause}has a wrong reference count: {counted}, where {found} pointers name it");

@@ -12,17 +12,18 @@ pub(super) const RUN_BLOCKS_MAX: u64 = 1 << 16;
 
 impl View<'_> {
     pub(super) fn fingerprints(&self, file: FileId, first: u64, out: &mut [Option<Checksum>]) -> Result<()> {
-        let inode = self.inode(file)?;
-        let mut blocks = first..first.saturating_add(out.len() as u64).min(inode.end_block());
+        let inode = self.inode_or_assumed(file)?;
+        let blocks = first..first.saturating_add(out.len() as u64);
         out.fill(None);
         if let Some(inline) = inode.inline.as_ref().filter(|_| blocks.contains(&0)) {
-            (out[0], blocks.start) = (Some(fingerprint(inline)), 1);
+            out[0] = Some(fingerprint(inline));
         }
-        self.extents(file.number, blocks, |extent| {
+        let lost = self.extents(file.number, &inode, blocks, |extent| {
             let places = out[(extent.start - first) as usize..].iter_mut();
             places.zip(extent.checksums.iter()).for_each(|(place, checksum)| *place = Some(*checksum));
             ControlFlow::Continue(())
-        })
+        })?;
+        lost.map_or(Ok(()), |lost| Err(lost.error))
     }
 
     pub(super) fn next_changed(
@@ -31,14 +32,10 @@ impl View<'_> {
         blocks: Range<u64>,
         since: Generation,
     ) -> Result<Option<Range<u64>>> {
-        let inode = self.inode(file)?;
-        if inode.changed_in <= since {
-            return Ok(None);
-        }
-        let blocks = blocks.start..blocks.end.min(inode.end_block());
+        let inode = self.inode_or_assumed(file)?;
         let mut found =
             (blocks.contains(&0) && inode.inline.is_some() && inode.unstamped_in > since).then_some(0..1);
-        self.extents(file.number, blocks, |extent| {
+        let lost = self.extents(file.number, &inode, blocks, |extent| {
             let is_changed = extent.stamp.unwrap_or(inode.unstamped_in) > since;
             match &mut found {
                 Some(run)
@@ -51,6 +48,6 @@ impl View<'_> {
             }
             ControlFlow::Continue(())
         })?;
-        Ok(found)
+        lost.filter(|_| found.is_none()).map_or(Ok(found), |lost| Err(lost.error))
     }
 }

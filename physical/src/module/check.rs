@@ -1,31 +1,21 @@
 //! Holding the trees against themselves, their data and the tables. Nothing is repaired.
 
+use std::sync::Arc;
+
 use loris_interface::{FileId, FileNumber, FileType, Problem, Result, VolumeId};
 
 use super::Physical;
 use super::census::Census;
 use super::forest::Forest;
+use super::lookup::{DATA_WHAT, mapped_blocks};
+use super::recount::Tree;
 use super::scrub::problem;
+use crate::BLOCK;
 use crate::disk::{Remedy, Sight};
 use crate::items::{self, Extent, Inode, Key, Kind};
-use crate::tree::{Child, Node};
+use crate::tree::{Bounds, Child, Content, NODE_WHAT, Node, Pointer};
 
 const MODE: (Sight, Remedy) = (Sight::Certain, Remedy::Report);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Tree {
-    Catalog,
-    Volume(VolumeId),
-    /// Its nodes and data still count, but its files are only fragments.
-    Grave,
-}
-
-/// The keys that a subtree may hold.
-#[derive(Clone, Copy)]
-struct Bounds {
-    low: Key,
-    below: Option<Key>,
-}
 
 /// The file whose items are being read.
 struct Current {
@@ -43,7 +33,7 @@ struct Checker<'a> {
     /// Found in the catalog, and yet to be walked.
     roots: Vec<(Tree, Child)>,
     current: Option<Current>,
-    /// A node was lost, so the items that follow may lack their inode.
+    /// Some items were not seen, so those that follow may lack their inode.
     after_gap: bool,
     dirty_nodes: u64,
 }
@@ -65,14 +55,16 @@ impl Physical {
         };
         let mut next = 0;
         while let Some((tree, root)) = checker.roots.get(next).cloned() {
-            checker.walk(tree, &root, None, Bounds { low: Key::MIN, below: None }, true)?;
+            checker.walk(tree, &root, None, Bounds::ALL, None)?;
             checker.end_file();
+            checker.after_gap = false;
             next += 1;
         }
         if checker.dirty_nodes != space.dirty_nodes && checker.census.is_complete {
             checker.complain(None, "the count of changed nodes is wrong");
         }
         checker.census.compare(&mut space, checker.report);
+        self.publish_recovery(&space);
         Ok(())
     }
 }
@@ -86,60 +78,104 @@ impl Checker<'_> {
         });
     }
 
-    /// A shared subtree is walked for each volume that has it, for the sake of that volume's files.
-    /// It `counts`, and its data is read, only the first time.
+    /// A subtree counts, and its data is read, only the first time. It is walked `again` for the sake
+    /// of the files that reach beyond these bounds, and only as far as they go.
     fn walk(
         &mut self,
         tree: Tree,
         child: &Child,
         level: Option<u16>,
         bounds: Bounds,
-        counts: bool,
+        mut again: Option<Bounds>,
     ) -> Result<()> {
-        let (node, counts) = match child {
+        let node = match child {
             Child::Dirty(node) => {
                 self.dirty_nodes += 1;
-                (Some(node.clone()), true)
+                Some(node.clone())
             }
-            Child::Stored(pointer) => {
-                let first = counts && self.census.count_node(pointer, self.report);
-                if !first && !matches!(tree, Tree::Volume(_)) {
+            Child::Stored(pointer) if again.is_none() && self.census.count_node(pointer, self.report) => {
+                self.audit_node(pointer, level)?
+            }
+            Child::Stored(_) => {
+                let shared = *again.get_or_insert(bounds);
+                let is_inside =
+                    shared.low.owner() < bounds.low.owner() && bounds.last().owner() < shared.last().owner();
+                if is_inside || !matches!(tree, Tree::Volume(_)) {
+                    self.pass_over(bounds.low);
                     return Ok(());
                 }
-                let report: &mut dyn FnMut(Problem) = if first { self.report } else { &mut drop };
-                (self.module.audit_node(pointer, level, MODE, report)?, first)
+                self.module.nodes.at_level(child, level, Sight::Certain).ok()
             }
         };
-        let inside = |key: &Key| bounds.low <= *key && bounds.below.is_none_or(|below| *key < below);
         let in_order = |node: &Node| {
-            node.keys[usize::from(node.level > 0)..].iter().all(inside)
+            node.keys[usize::from(node.level > 0)..].iter().all(|&key| bounds.contains(key))
+                && node
+                    .contents()
+                    .all(|content| !matches!(content, Content::Gap(gap) if !bounds.contains(gap.last)))
                 && (level.is_none() || !node.keys.is_empty())
         };
         let Some(node) = node.as_ref().filter(|node| in_order(node)) else {
             if node.is_some() {
                 self.complain(None, "a tree node is empty, or holds keys that belong elsewhere");
             }
-            (self.census.is_complete, self.after_gap, self.current) = (false, true, None);
+            self.census.is_complete = false;
+            self.pass_over(bounds.low);
             return Ok(());
         };
         for (index, below) in node.children.iter().enumerate() {
-            let low = if index > 0 { node.keys[index] } else { bounds.low };
-            let bounds = Bounds { low, below: node.keys.get(index + 1).copied().or(bounds.below) };
-            self.walk(tree, below, Some(node.level - 1), bounds, counts)?;
+            self.walk(tree, below, Some(node.level - 1), bounds.of_child(node, index), again)?;
         }
-        for (key, value) in node.items() {
-            self.item(tree, key, value)?;
+        for content in node.contents() {
+            match content {
+                Content::Item(key, value) => self.item(tree, key, value)?,
+                Content::Gap(gap) => self.pass_over(gap.first),
+            }
         }
-        if counts {
+        if again.is_none() {
             node.extents().for_each(|extent| self.census.count_data(&extent, self.report));
-        }
-        if let (true, Tree::Volume(volume)) = (counts, tree) {
-            self.module.audit_data(node, volume, Key::MIN, MODE, &mut |file, offset, flaw| {
-                let message = format!("{} (byte {offset} of file {file})", flaw.problem().message);
-                (self.report)(Problem { file: Some(file), message });
-            })?;
+            if let Tree::Volume(volume) = tree {
+                self.audit_data(node, volume)?;
+            }
         }
         Ok(())
+    }
+
+    /// The items from `first` on are not seen, up to the next that is.
+    fn pass_over(&mut self, first: Key) {
+        self.after_gap = true;
+        if let Some(current) = self.current.as_mut().filter(|current| current.file.number.0 == first.owner())
+        {
+            current.inode.is_counted = false;
+        }
+    }
+
+    /// Reads both twins of a node, past the cache. `None` if it is lost.
+    fn audit_node(&mut self, pointer: &Pointer, level: Option<u16>) -> Result<Option<Arc<Node>>> {
+        let mut block = vec![0; BLOCK];
+        let flaws =
+            self.module.disk.audit(NODE_WHAT, pointer.places(), &[pointer.checksum], &mut block, MODE)?;
+        for flaw in flaws {
+            (self.report)(flaw.problem_for_repair());
+            if flaw.lost {
+                return Ok(None);
+            }
+        }
+        let node = Node::decode(&block).filter(|node| level.is_none_or(|level| level == node.level));
+        if node.is_none() {
+            (self.report)(problem(self.module.nodes.malformed(pointer)));
+        }
+        Ok(node.map(Arc::new))
+    }
+
+    fn audit_data(&mut self, leaf: &Node, volume: VolumeId) -> Result<()> {
+        let (blocks, owners): (Vec<_>, Vec<_>) = mapped_blocks(leaf).unzip();
+        let audited = self.module.disk.audit_scattered(DATA_WHAT, &blocks, MODE, |index, _, flaw| {
+            let Some(flaw) = flaw else { return };
+            let (file, offset) = (FileId::new(volume, owners[index].0), owners[index].1);
+            let message = format!("{} (byte {offset} of file {file})", flaw.problem().message);
+            (self.report)(Problem { file: Some(file), message });
+        });
+        audited.map(drop)
     }
 
     fn item(&mut self, tree: Tree, key: Key, value: &[u8]) -> Result<()> {
@@ -203,7 +239,9 @@ impl Checker<'_> {
     }
 
     fn end_file(&mut self) {
-        if let Some(current) = self.current.take().filter(|it| it.mapped_blocks != it.inode.extent_blocks) {
+        if let Some(current) =
+            self.current.take().filter(|it| it.inode.is_counted && it.mapped_blocks != it.inode.extent_blocks)
+        {
             let (counted, mapped) = (current.inode.extent_blocks, current.mapped_blocks);
             self.complain(
                 Some(current.file),

@@ -10,7 +10,7 @@ pub(super) struct Checkpoints {
     /// The newest that is durable.
     pub(super) durable: Superblock,
     /// From `prepare` until `release`.
-    prepared: Option<Superblock>,
+    pub(super) prepared: Option<Superblock>,
 }
 
 impl Checkpoints {
@@ -46,7 +46,9 @@ impl Physical {
                 let catalog = self.forest.read().catalog.clone();
                 let catalog = self.nodes.seal(&catalog, space)?;
                 self.forest.write().catalog = Child::Stored(catalog);
-                Ok((catalog, space.prepare()?))
+                let roots = space.prepare()?;
+                self.last_prepared.set(catalog);
+                Ok((catalog, roots))
             };
             seal().map_err(|error| self.disk.fail(error))
         })?;

@@ -70,7 +70,7 @@ impl Physical {
         let bytes = offset..offset.saturating_add(data.len() as u64);
         check_size(bytes.end)?;
         if data.is_empty() {
-            return self.observe_file(file, |view| view.inode(file).map(drop));
+            return self.observe_file(file, |view| view.inode_or_assumed(file).map(drop));
         }
         let generation = self.gate.read();
         let (survey, mut pieces) = self.observe_file(file, |view| {
@@ -96,7 +96,7 @@ impl Physical {
     pub(super) fn punch_file(&self, file: FileId, range: Range<u64>) -> Result<()> {
         let bytes = range.start..range.end.min(FILE_BYTES_MAX);
         if bytes.is_empty() {
-            return self.observe_file(file, |view| view.inode(file).map(drop));
+            return self.observe_file(file, |view| view.inode_or_assumed(file).map(drop));
         }
         let generation = self.gate.read();
         let (survey, pieces) = self.observe_file(file, |view| {
@@ -104,7 +104,7 @@ impl Physical {
             let pieces = zeroed_ends(view, file, &survey, &bytes)?;
             Ok((survey, pieces))
         })?;
-        if survey.mapped_blocks == 0 && (bytes.start >= BLOCK_BYTES || survey.inode.inline.is_none()) {
+        if !survey.is_occupied() && (bytes.start >= BLOCK_BYTES || survey.inode.inline.is_none()) {
             return Ok(());
         }
         self.store(file, survey, &pieces, Size::AtLeast(0), Claim::Removal, *generation)
@@ -114,8 +114,11 @@ impl Physical {
         check_size(size)?;
         let generation = self.gate.read();
         let (survey, pieces) = self.observe_file(file, |view| {
-            if size >= view.inode(file)?.size {
-                return Ok((Survey::new(view, file, 0..0)?, Pieces::new()));
+            let (inode, kept) = (view.inode_or_assumed(file)?, touched(&(0..size)));
+            if size >= inode.size {
+                return Ok((Survey::new(view, file, kept.end..kept.end)?, Pieces::new()));
+            } else if view.first_lost(file.number, &inode, size / BLOCK_BYTES..kept.end)?.is_some() {
+                return Ok((Survey::new(view, file, kept.end..FILE_BLOCKS_MAX)?, Pieces::new()));
             }
             let survey = Survey::new(view, file, size / BLOCK_BYTES..FILE_BLOCKS_MAX)?;
             let pieces = zeroed_ends(view, file, &survey, &(size..FILE_BYTES_MAX))?;
@@ -149,6 +152,7 @@ impl Physical {
         let blocks = pieces.iter().map(|(_, data)| (data.len() / BLOCK) as u64).sum::<u64>();
         let twinned = survey.inode.file_type == FileType::Metadata;
         let runs = self.with_space(|space| {
+            space.load_vital_pages()?;
             space.admit(claim, (blocks << u32::from(twinned)) + blocks / 112)?;
             space.allocate(blocks, twinned)
         })?;
@@ -196,7 +200,7 @@ impl Physical {
     ) -> Result<()> {
         let generation = self.gate.read();
         let from = self.observe_file(source, |view| view.inode(source))?;
-        let to = self.observe_file(target, |view| view.inode(target))?;
+        let to = self.observe_file(target, |view| view.inode_or_assumed(target))?;
         let end = offset.saturating_add(range.end.saturating_sub(range.start));
         let aligned = |position: u64| position.is_multiple_of(BLOCK_BYTES);
         if source == target || from.file_type != to.file_type {
@@ -212,13 +216,13 @@ impl Physical {
         }
         let (blocks, first) = (touched(&range), offset / BLOCK_BYTES);
         let survey = self.observe_file(target, |view| Survey::new(view, target, touched(&(offset..end))))?;
-        self.observe_file(source, |view| view.count_mapped(source.number, &from, &blocks))?;
+        self.observe_file(source, |view| view.first_lost(source.number, &from, blocks.clone()))?;
         self.edit(|editor, forest| {
             // Only now is the source safe from changes that would free its blocks.
             let view = forest.view(editor.nodes, Some(source.volume))?;
-            let mut inline = view.inode(source)?.inline.filter(|_| blocks.start == 0);
-            let mut extents =
-                view.runs(source.number, blocks.start + u64::from(inline.is_some())..blocks.end)?;
+            let from = view.inode(source)?;
+            let mut extents = view.runs(source.number, &from, blocks.clone())?;
+            let mut inline = from.inline.filter(|_| blocks.start == 0);
             drop(view);
             for extent in &mut extents {
                 extent.start = extent.start - blocks.start + first;

@@ -37,7 +37,8 @@ fn flags_outlast_cuts_and_clones_and_keep_extents_apart() {
         module.clone_range(FIRST, 0..2 * BLOCK_BYTES, SECOND, 0).unwrap();
         module.clone_range(FIRST, 2 * BLOCK_BYTES..3 * BLOCK_BYTES, SECOND, 2 * BLOCK_BYTES).unwrap();
         for file in [FIRST, SECOND] {
-            let runs = module.observe_file(file, |view| view.runs(file.number, 0..4)).unwrap();
+            let runs =
+                module.observe_file(file, |view| view.runs(file.number, &view.inode(file)?, 0..4)).unwrap();
             let found: Vec<_> = runs.iter().map(|run| (run.start..run.end(), run.flags)).collect();
             assert_eq!(found, [(0..2, 0), (2..3, FLAGS)]);
             assert_eq!(runs[0].places.skip(2), runs[1].places);

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::sync::Arc;
 
 use loris_interface::{Error, Result, VolumeId};
 
 use crate::disk::Sight;
 use crate::items::{self, Key};
 use crate::space::{Claim, Space};
-use crate::tree::{Child, Editor, Nodes, Pointer, Splice, View};
+use crate::tree::{Child, Editor, Gap, Lookup, Node, Nodes, Pointer, Splice, View};
 
 pub(super) struct Forest {
     pub(super) catalog: Child,
@@ -28,9 +29,18 @@ impl Start {
     pub(super) fn view(self, nodes: &Nodes, sight: Sight) -> Result<View<'_>> {
         let view = View { nodes, root: self.root, sight };
         let Some(volume) = self.then else { return Ok(view) };
-        let root = view.get(Key::volume(volume), items::root)?.ok_or(Error::NoVolume(volume))?;
-        Ok(View { root: Child::Stored(root), ..view })
+        let root = match view.lookup(Key::volume(volume), items::root)? {
+            Lookup::Found(root) => Child::Stored(root),
+            Lookup::Absent => return Err(Error::NoVolume(volume)),
+            Lookup::Lost(block) => Child::Dirty(Arc::new(all_lost(block))),
+        };
+        Ok(View { root, ..view })
     }
+}
+
+/// The root of a volume that was lost with the node of the catalog at `block`.
+fn all_lost(block: u64) -> Node {
+    Node::tombstone(Gap::exactly(Key::MIN..=Key::MAX, block))
 }
 
 impl Forest {
@@ -57,7 +67,7 @@ impl Forest {
 
     /// Three paths, their splits, and the leaves for the graves of the deepest tree.
     fn catalog_blocks(&self, nodes: &Nodes) -> Result<u64> {
-        let height = u64::from(nodes.root(&self.catalog, Sight::Certain)?.level) + 1;
+        let height = nodes.height(&self.catalog)?;
         Ok(2 * (5 * height + 12))
     }
 
@@ -70,29 +80,48 @@ impl Forest {
         claim: Claim,
         blocks: u64,
     ) -> Result<&mut Child> {
-        let root = self.view(editor.nodes, Some(volume))?.root;
-        let height = u64::from(editor.nodes.root(&root, Sight::Certain)?.level) + 1;
+        let height = editor.nodes.height(&self.view(editor.nodes, Some(volume))?.root)?;
+        // Tombstones for lost nodes nearby take a few paths more.
+        let paths = if editor.nodes.disk.has_faults() { 16 } else { 10 };
         editor.space.admit(claim, blocks)?;
         // At most five paths are shadowed and five split. The second share of the catalog is left
         // for deleting a volume, which is the only cure when every node is shared.
-        editor
-            .space
-            .admit(Claim::Removal, blocks + 2 * (10 * height + 2) + 2 * self.catalog_blocks(editor.nodes)?)?;
-        match self.changed.entry(volume) {
-            Entry::Occupied(entry) => Ok(entry.into_mut()),
-            Entry::Vacant(entry) => {
-                editor.shadow(&mut self.catalog, &Key::volume(volume).alone())?;
-                Ok(entry.insert(root))
+        editor.space.admit(
+            Claim::Removal,
+            blocks + 2 * (paths * height + 2) + 2 * self.catalog_blocks(editor.nodes)?,
+        )?;
+        self.open(editor, volume)
+    }
+
+    /// Counts a volume as changed, and returns its root. One that the catalog has lost comes back,
+    /// with all its files lost. The caller has been admitted.
+    pub(super) fn open(&mut self, editor: &mut Editor<'_>, volume: VolumeId) -> Result<&mut Child> {
+        let vacant = match self.changed.entry(volume) {
+            Entry::Occupied(entry) => return Ok(entry.into_mut()),
+            Entry::Vacant(vacant) => vacant,
+        };
+        editor.shadow(&mut self.catalog, &Key::volume(volume).alone())?;
+        let found = editor.view(&self.catalog).lookup(Key::volume(volume), items::root)?;
+        match found {
+            Lookup::Found(root) => Ok(vacant.insert(Child::Stored(root))),
+            Lookup::Absent => Err(Error::NoVolume(volume)),
+            Lookup::Lost(block) => {
+                put_root(editor, &mut self.catalog, volume, Pointer::default())?;
+                Ok(vacant.insert(editor.plant(all_lost(block))))
             }
         }
     }
 
     pub(super) fn record(&mut self, editor: &mut Editor<'_>, volume: VolumeId, root: Pointer) -> Result<()> {
-        let item = (Key::volume(volume), root.encode()[..].into());
-        editor.splice(&mut self.catalog, &Splice::new(item.0.alone(), &[item]))?;
+        put_root(editor, &mut self.catalog, volume, root)?;
         self.changed.remove(&volume);
         Ok(())
     }
+}
+
+fn put_root(editor: &mut Editor<'_>, catalog: &mut Child, volume: VolumeId, root: Pointer) -> Result<()> {
+    let item = (Key::volume(volume), root.encode()[..].into());
+    editor.splice(catalog, &Splice::new(item.0.alone(), &[item]))
 }
 
 impl super::Physical {

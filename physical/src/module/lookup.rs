@@ -4,9 +4,12 @@ use std::ops::{ControlFlow, Range};
 
 use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, Result};
 
+use super::gaps::REACH_BLOCKS;
 use crate::BLOCK;
+use crate::checksum::Checksum;
+use crate::disk::Places;
 use crate::items::{Extent, Inode, Key};
-use crate::tree::View;
+use crate::tree::{Content, Lookup, Node, View};
 
 /// What a block of a file is called in errors.
 pub(super) const DATA_WHAT: &str = "a block of a file";
@@ -16,54 +19,104 @@ pub(super) fn touched(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES)
 }
 
+/// Every block of data that a leaf maps: where it lies with its checksum, and its file with its offset there.
+pub(super) fn mapped_blocks(leaf: &Node) -> impl Iterator<Item = ((Places, Checksum), (FileNumber, u64))> {
+    let extents =
+        leaf.items().filter_map(|(key, value)| Some((FileNumber(key.owner()), Extent::decode(key, value)?)));
+    extents.flat_map(|(file, extent)| {
+        (0..extent.blocks()).map(move |skip| {
+            (
+                (extent.places.skip(skip), extent.checksums[skip as usize]),
+                (file, (extent.start + skip) * BLOCK_BYTES),
+            )
+        })
+    })
+}
+
+/// The first block of a file at which its map is lost.
+pub(super) struct LostBlock {
+    pub(super) block: u64,
+    pub(super) error: Error,
+}
+
 impl View<'_> {
-    pub(super) fn inode(&self, file: FileId) -> Result<Inode> {
-        self.get(Key::inode(file.number), Inode::decode)?.ok_or(Error::NoFile(file))
+    /// The inode of a file, or one that stands in for it if it is lost.
+    pub(super) fn inode_or_assumed(&self, file: FileId) -> Result<Inode> {
+        match self.lookup(Key::inode(file.number), Inode::decode)? {
+            Lookup::Found(inode) => Ok(inode),
+            Lookup::Absent => Err(Error::NoFile(file)),
+            Lookup::Lost(block) => self.assume_inode(file, block),
+        }
     }
 
-    /// Hands `visit` the parts of a file's extents that lie within `blocks`, in order.
+    pub(super) fn inode(&self, file: FileId) -> Result<Inode> {
+        let inode = self.inode_or_assumed(file)?;
+        inode.lost_at.map_or(Ok(inode), |block| Err(self.nodes.lost(block)))
+    }
+
+    /// Hands `visit` the parts of a file's extents that lie within `blocks`, in order, until it breaks
+    /// or a lost block comes, which is returned.
     pub(super) fn extents(
         &self,
         file: FileNumber,
-        mut blocks: Range<u64>,
+        inode: &Inode,
+        blocks: Range<u64>,
         mut visit: impl FnMut(Extent<'_>) -> ControlFlow<()>,
-    ) -> Result<()> {
-        if blocks.is_empty() {
-            return Ok(());
+    ) -> Result<Option<LostBlock>> {
+        let mut blocks = blocks.start.max(inode.inline.is_some().into())..blocks.end.min(inode.end_block());
+        if blocks.is_empty() || inode.has_no_extents() {
+            return Ok(None);
         }
-        self.scan(Key::extent(file, blocks.start).onwards(), |key, value| {
-            let Some(extent) = Extent::decode(key, value) else { return ControlFlow::Continue(()) };
+        // The first block that is lost unless the next extent maps it, and where its node lay.
+        let mut lost = inode.lost_at.filter(|_| blocks.start == 0).map(|node| (0, node));
+        let keys = Key::extent(file, blocks.start)..=Key::extent(file, blocks.end - 1 + REACH_BLOCKS);
+        self.walk(keys, |content| {
+            let extent = match content {
+                Content::Item(key, value) => Extent::decode(key, value),
+                Content::Gap(gap) => {
+                    let block = gap.reach().max(Key::extent(file, blocks.start)).index();
+                    lost = lost.or((block < blocks.end).then_some((block, gap.block)));
+                    None
+                }
+            };
+            let Some(extent) = extent else { return ControlFlow::Continue(()) };
+            if lost.is_some_and(|(block, _)| block < extent.start) {
+                return ControlFlow::Break(());
+            }
+            lost = None;
             let part = extent.clip(&blocks);
             if part.blocks() > 0 {
                 blocks.start = part.end();
                 visit(part)?;
             }
             if extent.end() >= blocks.end { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        })
+        })?;
+        Ok(lost.map(|(block, node)| LostBlock { block, error: self.nodes.lost(node) }))
     }
 
-    /// The same, joined into the longest runs.
-    pub(super) fn runs(&self, file: FileNumber, blocks: Range<u64>) -> Result<Vec<Extent<'static>>> {
+    /// The same, joined into the longest runs. A lost block is an error.
+    pub(super) fn runs(
+        &self,
+        file: FileNumber,
+        inode: &Inode,
+        blocks: Range<u64>,
+    ) -> Result<Vec<Extent<'static>>> {
         let mut runs = Vec::new();
-        self.extents(file, blocks, |extent| {
+        let lost = self.extents(file, inode, blocks, |extent| {
             extent.join(&mut runs);
             ControlFlow::Continue(())
         })?;
-        Ok(runs)
+        lost.map_or(Ok(runs), |lost| Err(lost.error))
     }
 
-    /// How many of `blocks` are in extents.
-    pub(super) fn count_mapped(&self, file: FileNumber, inode: &Inode, blocks: &Range<u64>) -> Result<u64> {
-        let blocks = blocks.start..blocks.end.min(inode.end_block());
-        if inode.extent_blocks == 0 || blocks == (0..inode.end_block()) {
-            return Ok(inode.extent_blocks);
-        }
-        let mut count = 0;
-        self.extents(file, blocks, |extent| {
-            count += extent.blocks();
-            ControlFlow::Continue(())
-        })?;
-        Ok(count)
+    /// The first of `blocks` that is lost.
+    pub(super) fn first_lost(
+        &self,
+        file: FileNumber,
+        inode: &Inode,
+        blocks: Range<u64>,
+    ) -> Result<Option<LostBlock>> {
+        self.extents(file, inode, blocks, |_| ControlFlow::Continue(()))
     }
 
     /// Fills `buffer` with whole blocks from `first` on, and says whether any of them is data.
@@ -77,9 +130,7 @@ impl View<'_> {
         let inline = inode.inline.as_ref().filter(|_| first == 0);
         let mut filled = inline.map_or(0, Vec::len);
         buffer[..filled].copy_from_slice(inline.map_or(&[], |inline| inline));
-        let end = inode.end_block().min(first + (buffer.len() / BLOCK) as u64);
-        let blocks = if inode.extent_blocks == 0 { 0..0 } else { first + u64::from(inline.is_some())..end };
-        let runs = self.runs(file, blocks)?;
+        let runs = self.runs(file, inode, first..first + (buffer.len() / BLOCK) as u64)?;
         for run in &runs {
             if run.flags != 0 {
                 return Err(self.nodes.disk.unknown_flags(run.flags, run.places.first));
@@ -95,7 +146,7 @@ impl View<'_> {
     }
 
     pub(super) fn read(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let inode = self.inode(file)?;
+        let inode = self.inode_or_assumed(file)?;
         let count = inode.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
         if count == 0 {
             return Ok(0);
@@ -112,14 +163,14 @@ impl View<'_> {
     }
 
     pub(super) fn next_data(&self, file: FileId, range: Range<u64>) -> Result<Option<Range<u64>>> {
-        let inode = self.inode(file)?;
+        let inode = self.inode_or_assumed(file)?;
         let range = range.start..range.end.min(inode.size);
         if range.is_empty() {
             return Ok(None);
         }
         let blocks = touched(&range);
         let mut found = (blocks.start == 0 && inode.inline.is_some()).then_some(0..1);
-        self.extents(file.number, blocks, |extent| {
+        let lost = self.extents(file.number, &inode, blocks, |extent| {
             match &mut found {
                 Some(run) if run.end != extent.start => return ControlFlow::Break(()),
                 Some(run) => run.end = extent.end(),
@@ -127,6 +178,10 @@ impl View<'_> {
             }
             ControlFlow::Continue(())
         })?;
+        // A run ends at a hole, so one that a lost block follows has no known end.
+        if let Some(lost) = lost.filter(|lost| found.as_ref().is_none_or(|run| run.end == lost.block)) {
+            return Err(lost.error);
+        }
         Ok(found.map(|run| range.start.max(run.start * BLOCK_BYTES)..range.end.min(run.end * BLOCK_BYTES)))
     }
 }

@@ -8,10 +8,14 @@ mod checkpoint;
 mod contents;
 mod difference;
 mod forest;
+mod gaps;
 mod lookup;
+mod recount;
+mod repair;
 mod replace;
 mod room;
 mod scrub;
+mod scrub_tree;
 mod sharing;
 mod traits;
 mod upkeep;
@@ -29,13 +33,14 @@ use checkpoint::Checkpoints;
 use forest::Forest;
 use loris_interface::{Clock, Error, FileId, FileType, Generation, Identity, ModuleSpace, Result, VolumeId};
 use parking_lot::{Mutex, RwLock};
+use recount::LastPrepared;
 use upkeep::Activity;
 
 use crate::Options;
 use crate::disk::{Disk, Sight};
 use crate::layout::Layout;
 use crate::log::Log;
-use crate::space::{Claim, Roots, Space};
+use crate::space::{Claim, Roots, Space, Verified};
 use crate::superblock::{Superblock, VERSION};
 use crate::tree::{Child, Editor, Node, Nodes, Pointer, View};
 
@@ -43,7 +48,8 @@ pub(crate) struct Physical {
     identity: Identity,
     clock: Arc<dyn Clock>,
     disk: Arc<Disk>,
-    nodes: Nodes,
+    nodes: Arc<Nodes>,
+    last_prepared: Arc<LastPrepared>,
     log: Log,
     checkpoint: Mutex<Checkpoints>,
     /// Holds the generation that changes now belong to.
@@ -56,6 +62,9 @@ pub(crate) struct Physical {
     /// The catalog may hold a grave.
     has_graves: AtomicBool,
     activity: Mutex<Activity>,
+    /// The cursor that the last step of a scrub returned. `verified` holds only for a step from there.
+    scrub: Mutex<Option<Vec<u8>>>,
+    verified: Arc<Mutex<Verified>>,
 }
 
 impl From<FileType> for Claim {
@@ -92,11 +101,17 @@ impl Physical {
     pub(crate) fn open(disk: Arc<Disk>, superblock: Superblock, options: &Options) -> Self {
         let identity = superblock.identity;
         let layout = Layout::new(superblock.blocks, identity.kind);
-        let space = Space::new(&disk, &layout, superblock.space);
+        let nodes = Arc::new(Nodes::new(Arc::clone(&disk), options.node_cache_bytes));
+        let last_prepared =
+            Arc::new(LastPrepared::new(Arc::clone(&nodes), layout.area(), superblock.catalog));
+        let space = Space::new(&disk, &layout, superblock.space, last_prepared.clone());
         Self {
             identity,
             clock: Arc::clone(&options.clock),
-            nodes: Nodes::new(Arc::clone(&disk), options.node_cache_bytes),
+            nodes,
+            last_prepared,
+            scrub: Mutex::default(),
+            verified: Arc::clone(&space.verified),
             log: Log::new(Arc::clone(&disk), identity.device, layout.log),
             disk,
             gate: RwLock::new(Generation(superblock.generation.0 + 1)),
@@ -144,14 +159,26 @@ impl Physical {
         self.disk.check_running().and(outcome)
     }
 
+    fn editor<'a>(&'a self, space: &'a mut Space) -> Result<Editor<'a>> {
+        space.load_vital_pages()?;
+        Ok(Editor { nodes: &self.nodes, space, doomed: Vec::new() })
+    }
+
     /// Runs `change` as one step that no reader sees half of, and then frees what it cut off.
     fn edit<T>(&self, change: impl FnOnce(&mut Editor<'_>, &mut Forest) -> Result<T>) -> Result<T> {
         self.with_space(|space| {
-            let mut editor = Editor { nodes: &self.nodes, space, doomed: Vec::new() };
+            let mut editor = self.editor(space)?;
             let outcome = change(&mut editor, &mut self.forest.write());
             self.dispose(&mut editor);
             outcome
         })
+    }
+
+    /// For a mere look at the tables, which changes them only if it recovers a lost page.
+    fn publish_recovery(&self, space: &Space) {
+        if space.changed_bytes() != self.changed_bytes.load(Relaxed) {
+            self.publish(space);
+        }
     }
 
     fn publish(&self, space: &Space) {

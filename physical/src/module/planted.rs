@@ -18,7 +18,7 @@ pub(super) const FIRST: FileId = FileId::new(VolumeId(0), FileNumber(1));
 pub(super) const SECOND: FileId = FileId::new(VolumeId(0), FileNumber(2));
 
 pub(super) fn extent(module: &Physical, file: FileId) -> Extent<'static> {
-    module.observe_file(file, |view| view.runs(file.number, 0..4)).unwrap().remove(0)
+    module.observe_file(file, |view| view.runs(file.number, &view.inode(file)?, 0..4)).unwrap().remove(0)
 }
 
 fn in_space(module: &Physical, change: impl FnOnce(&mut Space)) {
@@ -27,7 +27,8 @@ fn in_space(module: &Physical, change: impl FnOnce(&mut Space)) {
 
 /// Sets an item, and lets go of no block.
 pub(super) fn overwrite(module: &Physical, item: Item) {
-    let splice = Splice { keys: item.0.alone(), kept: Some(item.0), items: &[item] };
+    let (key, items) = (item.0, [item]);
+    let splice = Splice { kept: Some(key), ..Splice::new(key.alone(), &items) };
     let outcome = module.edit(|editor, forest| {
         let root = forest.root_mut(editor, FIRST.volume, Claim::Data, 0)?;
         editor.splice(root, &splice)
@@ -65,6 +66,27 @@ pub(super) fn assert_found(phrase: &str, plant: impl FnOnce(&Physical)) {
 #[test]
 fn nothing_is_found_where_nothing_is_planted() {
     assert_eq!(problems_after(|_| {}), "");
+}
+
+#[test]
+fn a_repair_corrects_the_tables_and_the_files_outlast_it() {
+    let problems = problems_after(|module| {
+        module.clone_range(FIRST, 0..4 * BLOCK as u64, SECOND, 0).unwrap();
+        let places = extent(module, FIRST).places;
+        in_space(module, |space| {
+            space.allocate(3, false).unwrap();
+            space.share(places, 1);
+            (0..2).for_each(|_| space.unshare(places.skip(1), 1));
+        });
+        module.take_checkpoint().unwrap();
+        let mut said = String::new();
+        module.repair(&mut |problem| said += &problem.message).unwrap();
+        for phrase in ["nothing names (3)", "marked free (1)", "were wrong (2)"] {
+            assert!(said.contains(phrase), "{said}");
+        }
+        module.delete(SECOND).unwrap();
+    });
+    assert_eq!(problems, "");
 }
 
 #[test]
@@ -117,7 +139,7 @@ fn a_block_given_to_a_file_and_a_node_is_found() {
 
 #[test]
 fn a_reference_count_that_is_too_high_or_too_low_is_found() {
-    assert_found("reference count: 2, where 1", |module| {
+    assert_found("too often (1)", |module| {
         let places = extent(module, FIRST).places;
         in_space(module, |space| space.share(places, 1));
     });

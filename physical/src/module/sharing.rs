@@ -8,7 +8,7 @@ use smallvec::{SmallVec, smallvec};
 use super::Physical;
 use super::lookup::touched;
 use super::replace::Survey;
-use crate::items::{EXTENT_BLOCKS_MAX, Extent, INDEX_MAX, Key};
+use crate::items::{EXTENT_BLOCKS_MAX, Extent, Key};
 use crate::space::Space;
 use crate::tree::{Child, View};
 
@@ -17,7 +17,7 @@ impl Physical {
         // This also brings the nodes in, so that no lock is held while they are read.
         let keys = self.observe_file(file, |view| {
             let keys = edited_keys(view, file, &range)?;
-            keys.iter().try_for_each(|&key| view.get(key, |_| Ok(())).map(drop))?;
+            keys.iter().try_for_each(|&key| view.fetch(key))?;
             Ok(keys)
         })?;
         let mut space = self.space.lock();
@@ -25,12 +25,10 @@ impl Physical {
             Err(Error::NoVolume(_)) => return Err(Error::NoFile(file)),
             view => view?,
         };
-        for key in keys {
-            if is_path_shared(&view, &mut space, key)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        let mut answers = keys.into_iter().map(|key| is_path_shared(&view, &mut space, key));
+        let answer = answers.find(|answer| !matches!(answer, Ok(false)));
+        self.publish_recovery(&space);
+        answer.unwrap_or(Ok(false))
     }
 }
 
@@ -38,15 +36,15 @@ impl Physical {
 fn edited_keys(view: &View<'_>, file: FileId, range: &Range<u64>) -> Result<SmallVec<[Key; 8]>> {
     let (inode, extent) = (Key::inode(file.number), |block| Key::extent(file.number, block));
     let bytes = range.start..range.end.min(FILE_BYTES_MAX);
-    view.inode(file)?;
+    view.inode_or_assumed(file)?;
     if *range == (0..u64::MAX) {
-        return Ok(smallvec![inode, extent(INDEX_MAX)]);
+        return Ok(smallvec![inode, *Key::of_file(file.number).end()]);
     } else if bytes.is_empty() {
         return Ok(smallvec![]);
     }
     let blocks = touched(&bytes);
     let survey = Survey::new(view, file, blocks.clone())?;
-    if survey.mapped_blocks == 0 {
+    if !survey.is_occupied() {
         let is_inline = blocks.start == 0 && survey.inode.inline.is_some();
         return Ok(if is_inline { smallvec![inode] } else { smallvec![] });
     }
@@ -55,7 +53,7 @@ fn edited_keys(view: &View<'_>, file: FileId, range: &Range<u64>) -> Result<Smal
         // An extent that spans an end is split there.
         let nearby = extent(block)..=extent(block + EXTENT_BLOCKS_MAX - 2);
         let spans = |key, value: &[u8]| Extent::decode(key, value).filter(|it| it.start < block).map(|_| key);
-        if let Some(key) = view.first(nearby, spans)?.flatten() {
+        if let Some(key) = view.first_surviving(nearby, spans)?.flatten() {
             keys.extend([extent(block - 1), key]);
         }
     }
@@ -67,17 +65,19 @@ fn edited_keys(view: &View<'_>, file: FileId, range: &Range<u64>) -> Result<Smal
 }
 
 fn is_path_shared(view: &View<'_>, space: &mut Space, key: Key) -> Result<bool> {
-    let (mut child, mut node) = (view.root.clone(), view.nodes.root(&view.root, view.sight)?);
+    let (mut child, mut level) = (view.root.clone(), None);
     loop {
         if let Child::Stored(pointer) = child
             && space.is_shared(pointer.twins[0])?
         {
             return Ok(true);
-        } else if node.level == 0 {
-            return Ok(false);
         }
-        let index = node.route(key);
-        child = node.children[index].clone();
-        node = view.nodes.child(&node, index, view.sight)?;
+        match view.nodes.at_level(&child, level, view.sight) {
+            Ok(node) if node.level > 0 => {
+                (child, level) = (node.children[node.route(key)].clone(), Some(node.level - 1))
+            }
+            Ok(_) | Err(Error::Damaged { .. }) => return Ok(false),
+            Err(error) => return Err(error),
+        }
     }
 }

@@ -5,10 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{
     BLOCK_BYTES, DeviceStats, FileId, FileStat, FileType, Files, Generation, HostSpace, Identity, LogChain,
-    Module, ModuleHealth, ModuleSpace, NewFile, Problem, Progress, Result, ScrubStep, VolumeId,
+    Module, ModuleHealth, ModuleSpace, NewFile, Problem, Progress, Result, ScrubFindings, ScrubStep,
+    VolumeId,
 };
 
 use super::Physical;
+use super::scrub::problem;
 
 impl Files for Physical {
     fn create(&self, file: FileId, new: &NewFile) -> Result<()> {
@@ -180,7 +182,19 @@ impl Module for Physical {
     }
 
     fn scrub_step(&self, cursor: &[u8]) -> Result<ScrubStep> {
+        let ScrubFindings { mut step, unmapped, .. } = self.scrub_from(cursor)?;
+        step.problems.extend(unmapped.iter().map(|files| {
+            problem(format!("{}: the map of files {} to {} is lost", self.name(), files.start(), files.end()))
+        }));
+        Ok(step)
+    }
+
+    fn scrub_on(&self, cursor: &[u8]) -> Result<ScrubFindings> {
         self.scrub_from(cursor)
+    }
+
+    fn repair(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {
+        self.repair_all(report)
     }
 
     fn check(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {

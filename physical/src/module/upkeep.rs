@@ -7,7 +7,6 @@ use std::time::Duration;
 use loris_interface::{Error, Progress, Result};
 
 use super::Physical;
-use crate::disk::Sight;
 use crate::items::{self, INDEX_MAX, Item, Key};
 use crate::space::Space;
 use crate::tree::{Child, Editor, Splice};
@@ -47,18 +46,20 @@ impl Physical {
                 break;
             }
         }
-        if let Err(error) = self.bury(editor) {
-            self.disk.fail(error);
+        // Burying can itself cut off a leaf of the catalog, if that holds only a tombstone.
+        while !editor.doomed.is_empty() {
+            if let Err(error) = self.bury(editor) {
+                self.disk.fail(error);
+                break;
+            }
         }
     }
 
     /// The graves are a stack that grows towards lower keys, so its top is the first of them.
     fn bury(&self, editor: &mut Editor<'_>) -> Result<()> {
-        if editor.doomed.is_empty() {
-            return Ok(());
-        }
         let mut forest = self.forest.write();
-        let top = forest.view(&self.nodes, None)?.first(Key::grave(0).onwards(), |key, _| key.index())?;
+        let top =
+            forest.view(&self.nodes, None)?.first_surviving(Key::grave(0).onwards(), |key, _| key.index())?;
         let top = top.unwrap_or(INDEX_MAX);
         let first =
             top.checked_sub(editor.doomed.len() as u64).ok_or(Error::Malformed { what: "a grave" })?;
@@ -97,32 +98,32 @@ impl Physical {
     fn open_graves(&self) -> Result<Progress> {
         let _gate = self.gate.read();
         self.with_space(|space| {
-            let mut editor = Editor { nodes: &self.nodes, space, doomed: Vec::new() };
             let mut graves = Vec::new();
-            self.forest.read().view(&self.nodes, None)?.scan(Key::grave(0).onwards(), |key, value| {
-                graves.extend(items::root(value).map(|root| (key, root)));
-                if graves.len() < GRAVES_PER_STEP {
-                    ControlFlow::Continue(())
-                } else {
-                    ControlFlow::Break(())
-                }
-            })?;
+            self.forest.read().view(&self.nodes, None)?.scan_surviving(
+                Key::grave(0).onwards(),
+                |key, value| {
+                    graves.extend(items::root(value).map(|root| (key, root)));
+                    if graves.len() < GRAVES_PER_STEP {
+                        ControlFlow::Continue(())
+                    } else {
+                        ControlFlow::Break(())
+                    }
+                },
+            )?;
             let Some(&(_, top)) = graves.first() else {
                 self.has_graves.store(false, Relaxed);
                 return Ok(Progress::Idle);
             };
+            let mut editor = self.editor(space)?;
             match self.forest.read().admit_catalog(&editor, 1) {
                 // The next checkpoint brings back what the steps so far have freed.
                 Err(Error::NoSpace) => return Ok(Progress::Idle),
                 outcome => outcome?,
             }
             // The top one is tried before anything changes, so that an error leaves no work undone.
-            let is_shared = editor.space.is_shared(top.twins[0])?;
-            let lost = match self.nodes.root(&Child::Stored(top), Sight::Certain) {
-                Err(error @ Error::Damaged { .. }) if !is_shared => Some(error),
-                Err(error) if !is_shared => return Err(error),
-                _ => None,
-            };
+            if !editor.space.is_shared(top.twins[0])? {
+                self.nodes.height(&Child::Stored(top))?;
+            }
             // One at a time, so that the range never takes in a whole leaf of the catalog unread.
             for (key, root) in graves {
                 match editor.splice(&mut self.forest.write().catalog, &Splice::new(key.alone(), &[])) {
@@ -130,11 +131,6 @@ impl Physical {
                     Err(error) if editor.doomed.is_empty() => return Err(error),
                     Err(_) => break,
                 }
-            }
-            if let Some(error) = lost {
-                tracing::warn!(%error, "the blocks below a damaged node cannot be freed");
-                editor.doomed.pop();
-                editor.space.unshare(top.places(), 1);
             }
             self.dispose(&mut editor);
             Ok(Progress::Worked)

@@ -85,7 +85,8 @@ impl Space {
         for (word, mask) in masks(run.start % GROUP_BLOCKS..run.end - group * GROUP_BLOCKS) {
             present[word] |= mask;
         }
-        self.used_blocks += run.end - run.start;
+        self.bitmap.total += run.end - run.start;
+        self.verified.lock().note_allocation(&run);
         self.cursors[stream as usize].start = run.end;
         Ok(run)
     }
@@ -104,7 +105,7 @@ impl Space {
     /// A new cursor for `stream`, at a free block.
     fn relocate(&mut self, stream: Stream, wanted: u64, frontier: Option<u64>) -> Result<Range<u64>> {
         for (index, length) in attempts(stream, wanted, frontier.is_some()) {
-            if length > self.ceilings[index] {
+            if length > self.ceilings[index] && !self.bitmap.recovery.has_replaced {
                 continue;
             }
             let zone = self.zones[if index == PACKED_ZONE { DATA_ZONE } else { index }].clone();
@@ -131,8 +132,10 @@ impl Space {
     /// The start of the first free run of `length` blocks.
     fn find_run(&mut self, within: Range<u64>, length: u64) -> Result<Option<u64>> {
         let mut groups = within.start / GROUP_BLOCKS..within.end.div_ceil(GROUP_BLOCKS);
-        // Whatever is free now was free in the last sealed bitmap, so its summaries hide no run.
-        let may_fit = |entry: super::Entry| u64::from(entry.rank) + length <= GROUP_BLOCKS;
+        // Whatever is free now was free in the last sealed bitmap, so its summaries hide no run,
+        // unless a recovery or a repair has replaced pages.
+        let has_replaced = self.bitmap.recovery.has_replaced;
+        let may_fit = |entry: super::Entry| has_replaced || u64::from(entry.rank) + length <= GROUP_BLOCKS;
         while let Some(group) = self.bitmap.find(0, groups.clone(), may_fit)? {
             let base = group * GROUP_BLOCKS;
             let bits = within.start.saturating_sub(base)..(within.end - base).min(GROUP_BLOCKS);

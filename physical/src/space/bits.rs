@@ -49,6 +49,19 @@ pub(super) fn clear_runs(
     })
 }
 
+/// The bits of `group` that stand for `blocks`.
+pub(super) fn bits_within(blocks: &Range<u64>, group: u64) -> Range<u64> {
+    let bit = |block: u64| block.saturating_sub(group * GROUP_BLOCKS).min(GROUP_BLOCKS);
+    bit(blocks.start)..bit(blocks.end)
+}
+
+/// A group in which every block of `area` is in use.
+pub(crate) fn full_group(group: u64, area: &Range<u64>) -> Page {
+    let mut page = [0; PAGE_WORDS];
+    masks(bits_within(area, group)).for_each(|(word, mask)| page[word] = mask);
+    page
+}
+
 /// The blocks in use, and how far the longest free run falls short of the whole group.
 pub(super) fn summarise(page: &Page) -> (u64, u32) {
     let runs = clear_runs(|index| page[index], 0..GROUP_BLOCKS, GROUP_BLOCKS);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use loris_interface::{BLOCK_BYTES, Progress, Result};
 
 use super::Space;
-use super::bits::{GROUP_BLOCKS, clear_runs, masks};
+use super::bits::{GROUP_BLOCKS, bits_within, clear_runs, masks};
 use super::table::{PAGE_WORDS, Page};
 use crate::disk::{Disk, Stream};
 
@@ -129,12 +129,6 @@ impl Space {
     fn sweep_on_from(&mut self, block: u64) {
         self.discards.iter_mut().for_each(|discards| discards.swept_below = block);
     }
-}
-
-/// The bits of `group` that stand for `blocks`.
-fn bits_within(blocks: &Range<u64>, group: u64) -> Range<u64> {
-    let bit = |block: u64| block.saturating_sub(group * GROUP_BLOCKS).min(GROUP_BLOCKS);
-    bit(blocks.start)..bit(blocks.end)
 }
 
 fn discard(disk: &Disk, blocks: Range<u64>) {

@@ -6,20 +6,28 @@
 mod allocate;
 mod bits;
 mod discard;
+mod rebuild;
+mod recover;
 mod references;
 mod table;
+mod verified;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use allocate::Runs;
-pub(crate) use bits::GROUP_BLOCKS;
+pub(crate) use bits::{GROUP_BLOCKS, full_group};
 use bits::{masks, pieces};
 use discard::Discards;
 use loris_interface::{BLOCK_BYTES, DeviceKind, Error, ModuleSpace, Result};
+use parking_lot::Mutex;
+pub(crate) use rebuild::Corrections;
+use recover::Recovery;
+pub(crate) use recover::{LostNodes, Recount, Tally};
 pub(crate) use references::{COUNTS_PER_PAGE, count_at};
 pub(crate) use table::{Entry, PAGE_WORDS, Page, Position, Shape, Table};
+pub(crate) use verified::{Mark, Verified};
 
 use crate::disk::Disk;
 use crate::layout::Layout;
@@ -30,6 +38,8 @@ const DIRTY_NODE_BYTES: u64 = 6 << 10;
 const MAPPING_SHARE: u64 = 96;
 /// Set against the first changed path of a tree, likewise.
 const PATH_BLOCKS: u64 = 16;
+/// On a device of up to 1 GiB, a group that is given up may well hold all the free space.
+const VITAL_GROUPS_MAX: u64 = 8;
 
 /// What a superblock holds of the space.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,6 +47,8 @@ pub(crate) struct Roots {
     pub(crate) bitmap: Entry,
     pub(crate) references: Entry,
     pub(crate) data_cursor: u64,
+    /// A lost page has been given up, and no repair has followed.
+    pub(crate) has_given_up: bool,
 }
 
 /// How far into the last free blocks a change may reach.
@@ -68,7 +80,7 @@ pub(crate) struct Space {
     /// For each zone, and for the packed part of the data zone, a length that no free run is known to exceed.
     ceilings: [u64; 4],
     discards: Option<Discards>,
-    pub(crate) used_blocks: u64,
+    pub(crate) verified: Arc<Mutex<Verified>>,
     /// Not used, but still busy.
     held_blocks: u64,
     /// Nodes that have changed and have no blocks yet. Each is owed two.
@@ -78,22 +90,31 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    pub(crate) fn new(disk: &Arc<Disk>, layout: &Layout, roots: Roots) -> Self {
+    pub(crate) fn new(disk: &Arc<Disk>, layout: &Layout, roots: Roots, trees: Arc<dyn Recount>) -> Self {
         let [front, data, back] = layout.zones.clone();
         let blocks = back.end - front.start;
-        let table =
-            |shape: &Shape, root, summarise| Table::new(Arc::clone(disk), shape.clone(), root, summarise);
+        let table = |shape: &Shape, root, summarise, own_part, given_up| {
+            let mut recovery = Recovery::new(Arc::clone(&trees), layout.area(), own_part, given_up);
+            recovery.has_given_up = roots.has_given_up;
+            Table::new(Arc::clone(disk), shape.clone(), root, summarise, recovery)
+        };
         Self {
             disk: Arc::clone(disk),
             zones: layout.zones.clone(),
-            bitmap: table(&layout.bitmap, roots.bitmap, bits::summarise),
-            references: table(&layout.references, roots.references, references::summarise),
+            bitmap: table(&layout.bitmap, roots.bitmap, bits::summarise, |tally| tally.bitmap, full_group),
+            references: table(
+                &layout.references,
+                roots.references,
+                references::summarise,
+                |tally| tally.references,
+                |_, _| [u64::MAX; PAGE_WORDS],
+            ),
             guards: BTreeMap::new(),
             cursors: [front, roots.data_cursor.clamp(data.start, data.end)..data.end, back],
             ceilings: [GROUP_BLOCKS; 4],
             discards: (disk.kind == DeviceKind::Ssd || disk.device.host_space().is_some())
                 .then(Discards::default),
-            used_blocks: roots.bitmap.total,
+            verified: Arc::default(),
             held_blocks: 0,
             dirty_nodes: 0,
             reserve_blocks: (blocks / 96).clamp((blocks / 6).min(1024), (1 << 30) / BLOCK_BYTES),
@@ -105,10 +126,33 @@ impl Space {
         self.zones[0].start..self.zones[2].end
     }
 
+    pub(crate) fn used_blocks(&self) -> u64 {
+        self.bitmap.total
+    }
+
+    /// Whether blocks count as in use, or as shared, only because a page was lost.
+    pub(crate) fn has_given_up(&self) -> bool {
+        self.bitmap.recovery.has_given_up || self.references.recovery.has_given_up
+    }
+
+    /// Before the first change after a checkpoint, brings in the pages of the bitmap that there is no
+    /// doing without: the top one, and all of a small device. Lost nodes do not hinder their recovery.
+    pub(crate) fn load_vital_pages(&mut self) -> Result<()> {
+        if self.dirty_nodes > 0 {
+            return Ok(());
+        }
+        let (top, groups) = (self.bitmap.shape.top(), self.bitmap.shape.width(0));
+        let leaves = (0..if groups <= VITAL_GROUPS_MAX { groups } else { 0 }).map(|group| (0, group));
+        [(top, 0)]
+            .into_iter()
+            .chain(leaves)
+            .try_for_each(|page| self.bitmap.load(page, LostNodes::Erase).map(drop))
+    }
+
     /// The blocks that are neither busy nor owed to a changed node.
     fn available_blocks(&self) -> u64 {
         let area = self.area();
-        (area.end - area.start).saturating_sub(self.used_blocks + self.held_blocks + 2 * self.dirty_nodes)
+        (area.end - area.start).saturating_sub(self.used_blocks() + self.held_blocks + 2 * self.dirty_nodes)
     }
 
     /// Whether `claim` may take `blocks` more.
@@ -179,7 +223,7 @@ impl Space {
                 present[word] &= !mask;
                 held += u64::from((prepared[word] & mask).count_ones());
             }
-            self.used_blocks = self.used_blocks.saturating_sub(count);
+            self.bitmap.total = self.bitmap.total.saturating_sub(count);
             self.held_blocks += held;
             if held < count {
                 self.ceilings = self.ceilings.map(|ceiling| ceiling.max(count - held));
@@ -194,12 +238,16 @@ impl Space {
         for (&group, guard) in &mut self.guards {
             guard.older = Some(std::mem::replace(&mut guard.prepared, self.bitmap.leaf(group)?));
         }
+        if self.bitmap.recovery.has_replaced {
+            self.ceilings = [GROUP_BLOCKS; 4];
+        }
         self.bitmap.seal()?;
         self.references.seal()?;
         Ok(Roots {
             bitmap: self.bitmap.root,
             references: self.references.root,
             data_cursor: self.cursors[1].start,
+            has_given_up: self.has_given_up(),
         })
     }
 
@@ -216,6 +264,8 @@ impl Space {
             }
             self.bitmap.is_dirty(group)
         });
+        self.bitmap.sealed.clear();
+        self.references.sealed.clear();
         self.ceilings = [GROUP_BLOCKS; 4];
         // Twins go back to the start of their zones, which keeps them close together.
         [self.cursors[0], self.cursors[2]] = [0..0, 0..0];

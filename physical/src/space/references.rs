@@ -1,9 +1,9 @@
 //! How many pointers name each block, beyond the first. Twins are counted at the first of the two.
 //!
-//! These calls come in the middle of an edit, which must go on so that the trees stay whole. If a
-//! table cannot be read they fail the module instead, so that the edit is never committed.
+//! These calls come in the middle of an edit, which must go on so that the trees stay whole. If the
+//! device does not answer they fail the module instead, so that the edit is never committed.
 
-use loris_interface::{Error, Result};
+use loris_interface::Result;
 
 use super::Space;
 use super::bits::pieces;
@@ -16,9 +16,10 @@ pub(crate) fn count_at(page: &Page, index: u64) -> u32 {
     (page[index as usize / 2] >> (index % 2 * 32)) as u32
 }
 
-/// What to add to a word to count one more at `index`.
-fn unit(index: u64) -> u64 {
-    1 << (index % 2 * 32)
+/// What to add to a word to count one more at `index`. The highest count never changes: it means
+/// that the block is shared for good.
+fn unit(page: &Page, index: u64) -> u64 {
+    u64::from(count_at(page, index) != u32::MAX) << (index % 2 * 32)
 }
 
 /// The blocks that are shared. Pages of counts have no rank.
@@ -55,10 +56,7 @@ impl Space {
         for (leaf, indexes) in pieces(run, COUNTS_PER_PAGE) {
             let page = self.references.leaf_mut(leaf)?;
             for index in indexes {
-                if count_at(page, index) == u32::MAX {
-                    return Err(Error::TooLarge { what: "the number of clones of a block", limit: 1 << 32 });
-                }
-                page[index as usize / 2] += unit(index);
+                page[index as usize / 2] += unit(page, index);
             }
         }
         Ok(())
@@ -78,7 +76,7 @@ impl Space {
                 }
                 if shared {
                     let page = self.references.leaf_mut(leaf)?;
-                    (start..end).for_each(|index| page[index as usize / 2] -= unit(index));
+                    (start..end).for_each(|index| page[index as usize / 2] -= unit(page, index));
                 } else {
                     let unused = places.skip(leaf * COUNTS_PER_PAGE + start - places.first);
                     unused.each().try_for_each(|first| self.free(first..first + (end - start)))?;

@@ -8,8 +8,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::recover::{Leaves, LostNodes, Recovery};
 use foldhash::fast::FixedState;
-use loris_interface::Result;
+use loris_interface::{Error, Result};
 
 use crate::BLOCK;
 use crate::checksum::{Checksum, checksum};
@@ -18,7 +19,7 @@ use crate::disk::{Disk, Flaw, Places, Remedy, Sight};
 pub(crate) const PAGE_WORDS: usize = BLOCK / 8;
 pub(crate) type Page = [u64; PAGE_WORDS];
 
-const FANOUT_BITS: usize = 7;
+pub(super) const FANOUT_BITS: usize = 7;
 const FANOUT: u64 = 1 << FANOUT_BITS;
 const CLEAN_PAGES_MAX: usize = 512;
 const WHAT: &str = "a page of a space table";
@@ -47,7 +48,7 @@ impl Entry {
 }
 
 /// A page: its level, 0 for a leaf, and its index within that level.
-type PageId = (usize, u64);
+pub(super) type PageId = (usize, u64);
 /// A place in the order of an audit: how far below the top, and the index within that level.
 pub(crate) type Position = (usize, u64);
 
@@ -78,11 +79,11 @@ impl Shape {
         self.twins[0] + 2 * self.pages..self.twins[1]
     }
 
-    fn top(&self) -> usize {
+    pub(super) fn top(&self) -> usize {
         self.levels.len() - 1
     }
 
-    fn width(&self, level: usize) -> u64 {
+    pub(super) fn width(&self, level: usize) -> u64 {
         self.levels[level].end - self.levels[level].start
     }
 
@@ -94,20 +95,34 @@ impl Shape {
 /// What [`Table::audit`] found in one page.
 pub(crate) struct Audited {
     pub(crate) next: Position,
+    /// What is still wrong with its copies.
     pub(crate) flaw: Option<Flaw>,
     /// Its parent's summary of it is true.
     pub(crate) summarised: bool,
 }
 
+/// A leaf that does not hold what it should.
+pub(super) struct Difference {
+    pub(super) leaf: u64,
+    pub(super) old: Arc<Page>,
+    pub(super) new: Arc<Page>,
+}
+
 pub(crate) struct Table {
     disk: Arc<Disk>,
-    shape: Shape,
+    pub(super) shape: Shape,
     /// The total and the rank of a leaf.
-    summarise: fn(&Page) -> (u64, u32),
+    pub(super) summarise: fn(&Page) -> (u64, u32),
     /// Like every entry, it describes the table as it was last sealed.
     pub(super) root: Entry,
-    dirty: BTreeMap<PageId, Arc<Page>>,
-    clean: HashMap<PageId, Arc<Page>, FixedState>,
+    /// The root's total, brought up to date by a recovery. The owner counts its own changes.
+    pub(super) total: u64,
+    pub(super) recovery: Recovery,
+    /// With each page, all those above it. So no page that has to be read is above a changed one.
+    pub(super) dirty: BTreeMap<PageId, Arc<Page>>,
+    /// What the last seal wrote, until the checkpoint before is released.
+    pub(super) sealed: BTreeMap<PageId, Arc<Page>>,
+    pub(super) clean: HashMap<PageId, Arc<Page>, FixedState>,
     zeros: Arc<Page>,
 }
 
@@ -117,9 +132,21 @@ impl Table {
         shape: Shape,
         root: Entry,
         summarise: fn(&Page) -> (u64, u32),
+        recovery: Recovery,
     ) -> Self {
         let (dirty, clean, zeros) = (BTreeMap::new(), HashMap::default(), Arc::new([0; PAGE_WORDS]));
-        Self { disk, shape, summarise, root, dirty, clean, zeros }
+        Self {
+            disk,
+            shape,
+            summarise,
+            root,
+            total: root.total,
+            recovery,
+            dirty,
+            sealed: BTreeMap::new(),
+            clean,
+            zeros,
+        }
     }
 
     pub(super) fn dirty_pages(&self) -> u64 {
@@ -132,7 +159,7 @@ impl Table {
 
     /// Whether a leaf is known to be all zeros, without reading it.
     pub(super) fn is_blank(&mut self, leaf: u64) -> Result<bool> {
-        Ok(!self.is_dirty(leaf) && self.entry((0, leaf))?.total == 0)
+        Ok(self.entry((0, leaf))?.total == 0 && !self.is_dirty(leaf))
     }
 
     pub(crate) fn leaf(&mut self, leaf: u64) -> Result<Arc<Page>> {
@@ -143,28 +170,48 @@ impl Table {
         self.page_mut((0, leaf))
     }
 
-    fn page(&mut self, id: PageId) -> Result<Arc<Page>> {
-        if let Some(page) = self.dirty.get(&id).or_else(|| self.clean.get(&id)) {
-            return Ok(Arc::clone(page));
-        }
-        let entry = self.entry(id)?;
-        if entry.total == 0 {
-            return Ok(Arc::clone(&self.zeros));
-        }
-        let (places, mut bytes) = (self.shape.places(id, entry.side), [0; BLOCK]);
-        self.disk.read_verified(WHAT, places, &[entry.checksum], &mut bytes, Sight::Certain)?;
-        let page = Arc::new(decode(&bytes));
-        self.remember(id, Arc::clone(&page));
-        Ok(page)
+    fn in_memory(&self, id: PageId) -> Option<Arc<Page>> {
+        self.dirty.get(&id).or_else(|| self.clean.get(&id)).or_else(|| self.sealed.get(&id)).cloned()
     }
 
-    fn page_mut(&mut self, id: PageId) -> Result<&mut Page> {
+    fn page(&mut self, id: PageId) -> Result<Arc<Page>> {
+        self.load(id, LostNodes::Spare)
+    }
+
+    /// A page that is lost is recovered.
+    pub(super) fn load(&mut self, id: PageId, lost_nodes: LostNodes) -> Result<Arc<Page>> {
+        if let Some(page) = self.in_memory(id) {
+            return Ok(page);
+        }
+        let entry = self.entry(id)?;
+        if entry.total != 0 {
+            let (places, mut bytes) = (self.shape.places(id, entry.side), [0; BLOCK]);
+            match self.disk.read_insistently(WHAT, places, &[entry.checksum], &mut bytes) {
+                Ok(()) => self.remember(id, Arc::new(decode(&bytes))),
+                Err(error @ Error::Damaged { .. }) => {
+                    tracing::warn!(%error, "no copy is good, so the page is worked out again");
+                    self.recover(id, lost_nodes)?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(self.in_memory(id).unwrap_or_else(|| Arc::clone(&self.zeros)))
+    }
+
+    pub(super) fn page_mut(&mut self, id: PageId) -> Result<&mut Page> {
         if !self.dirty.contains_key(&id) {
+            // It is read first, so that a failure changes nothing.
+            self.page(id)?;
+            self.change_parent(id)?;
             let page = self.page(id)?;
             self.clean.remove(&id);
             self.dirty.insert(id, page);
         }
         Ok(Arc::make_mut(self.dirty.entry(id).or_insert_with(|| Arc::clone(&self.zeros))))
+    }
+
+    pub(super) fn change_parent(&mut self, (level, index): PageId) -> Result<()> {
+        if level == self.shape.top() { Ok(()) } else { self.page_mut((level + 1, index / FANOUT)).map(drop) }
     }
 
     /// The pages in use are few and change slowly, so a full cache is simply emptied.
@@ -175,7 +222,7 @@ impl Table {
         self.clean.insert(id, page);
     }
 
-    fn entry(&mut self, (level, index): PageId) -> Result<Entry> {
+    pub(super) fn entry(&mut self, (level, index): PageId) -> Result<Entry> {
         if level == self.shape.top() || self.root.total == 0 {
             return Ok(self.root);
         }
@@ -208,6 +255,20 @@ impl Table {
         let stored = self.find(0, from..u64::MAX, |entry| entry.total != 0)?;
         let dirty = self.dirty.range((0, from)..(1, 0)).next().map(|((_, index), _)| *index);
         Ok(stored.into_iter().chain(dirty).min())
+    }
+
+    /// The leaves that differ from `wanted`, where a missing one is all zeros.
+    pub(super) fn differences(&mut self, wanted: &Leaves) -> Result<Vec<Difference>> {
+        let (mut found, mut from) = (Vec::new(), 0);
+        let next_wanted = |from| wanted.range(from..).next().map(|(leaf, _)| *leaf);
+        while let Some(leaf) = self.next_leaf(from)?.into_iter().chain(next_wanted(from)).min() {
+            let (old, new) = (self.leaf(leaf)?, wanted.get(&leaf).unwrap_or(&self.zeros));
+            if old != *new {
+                found.push(Difference { leaf, old, new: Arc::clone(new) });
+            }
+            from = leaf + 1;
+        }
+        Ok(found)
     }
 
     fn summary(&self, level: usize, page: &Page) -> (u64, u32) {
@@ -243,13 +304,17 @@ impl Table {
                 parent.as_chunks_mut().0[(index % FANOUT) as usize] = entry.to_words();
             }
             self.dirty.remove(&id);
+            self.sealed.insert(id, Arc::clone(&page));
             self.remember(id, page);
         }
+        self.recovery.note_seal();
         Ok(())
     }
 
     /// Verifies both twins of the first stored page at or after `from`. It goes from the top
     /// down, because finding a page reads its parents, which would mend them unseen.
+    ///
+    /// To repair a lost page, it is written again from memory, or else recovered.
     pub(crate) fn audit(&mut self, from: Position, remedy: Remedy) -> Result<Option<Audited>> {
         for depth in from.0..self.shape.levels.len() {
             let (level, start) = (self.shape.top() - depth, if depth == from.0 { from.1 } else { 0 });
@@ -257,10 +322,17 @@ impl Table {
             let (page, mut bytes) = ((level, index), [0; BLOCK]);
             let entry = self.entry(page)?;
             let places = self.shape.places(page, entry.side);
-            let flaw =
+            let mut flaw =
                 self.disk.audit(WHAT, places, &[entry.checksum], &mut bytes, (Sight::Certain, remedy))?.pop();
             let summarised =
                 flaw.is_some() || self.summary(level, &decode(&bytes)) == (entry.total, entry.rank);
+            if remedy == Remedy::Repair && (!summarised || flaw.take_if(|flaw| flaw.lost).is_some()) {
+                let held = self.in_memory(page).map(|held| held.map(u64::to_le_bytes));
+                match held.filter(|words| summarised && checksum(words.as_flattened()) == entry.checksum) {
+                    Some(words) => _ = self.disk.repair_all(places, words.as_flattened()),
+                    None => _ = self.page_mut(page)?,
+                }
+            }
             return Ok(Some(Audited { next: (depth, index + 1), flaw, summarised }));
         }
         Ok(None)

@@ -7,10 +7,10 @@ use std::mem;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use loris_interface::Result;
+use loris_interface::{Error, Result};
 
 use super::node::{CAPACITY_BYTES, ITEM_HEADER_BYTES};
-use super::{Child, Node, Nodes, Pointer};
+use super::{Bounds, Child, Content, Gap, Node, Nodes, Pointer};
 use crate::disk::Sight;
 use crate::items::{Extent, Item, Key};
 use crate::space::Space;
@@ -25,11 +25,13 @@ pub(crate) struct Splice<'a> {
     pub(crate) items: &'a [Item],
     /// An extent at either end of `keys` whose blocks live on in `items`. All others are let go.
     pub(crate) kept: Option<Key>,
+    /// Takes the place of `keys` instead of any items.
+    pub(crate) tombstone: Option<Gap>,
 }
 
 impl<'a> Splice<'a> {
     pub(crate) fn new(keys: RangeInclusive<Key>, items: &'a [Item]) -> Self {
-        Self { keys, items, kept: None }
+        Self { keys, items, kept: None, tombstone: None }
     }
 
     /// The most blocks that putting `items` in a tree can take, beyond the two paths.
@@ -76,23 +78,39 @@ impl Editor<'_> {
     }
 
     /// Makes the paths to both ends of `keys` changed nodes, so that a splice of them cannot fail.
+    /// A lost node on them becomes a tombstone.
     pub(crate) fn shadow(&mut self, root: &mut Child, keys: &RangeInclusive<Key>) -> Result<()> {
         if let Child::Stored(_) = root {
-            let node = self.nodes.root(root, Sight::Certain)?;
-            self.own(root, node)?;
+            let loaded = self.nodes.root(root, Sight::Certain);
+            self.own_or_excise(root, loaded, Bounds::ALL, 0)?;
         }
         for &key in &[*keys.start(), *keys.end()][usize::from(keys.start() == keys.end())..] {
-            let mut node = dirty(root);
+            let (mut node, mut bounds) = (dirty(root), Bounds::ALL);
             while node.level > 0 {
                 let index = node.route(key);
+                bounds = bounds.of_child(node, index);
                 if let Child::Stored(_) = node.children[index] {
-                    let child = self.nodes.child(node, index, Sight::Certain)?;
-                    self.own(&mut node.children[index], child)?;
+                    let loaded = self.nodes.child(node, index, Sight::Certain);
+                    self.own_or_excise(&mut node.children[index], loaded, bounds, node.level - 1)?;
                 }
                 node = dirty(&mut node.children[index]);
             }
         }
         Ok(())
+    }
+
+    fn own_or_excise(
+        &mut self,
+        child: &mut Child,
+        loaded: Result<Arc<Node>>,
+        bounds: Bounds,
+        level: u16,
+    ) -> Result<()> {
+        if let (Err(Error::Damaged { .. }), Child::Stored(pointer)) = (&loaded, &*child) {
+            *child = self.excise(pointer, Gap::of_node(pointer, bounds), level)?;
+            return Ok(());
+        }
+        self.own(child, loaded?)
     }
 
     /// Turns `child` into a changed copy of `node`, which is what it points to.
@@ -116,6 +134,8 @@ impl Editor<'_> {
 
     pub(crate) fn splice(&mut self, root: &mut Child, splice: &Splice<'_>) -> Result<()> {
         self.shadow(root, &splice.keys)?;
+        // If this fails, the worst that can follow is that more keys count as lost.
+        _ = self.excise_neighbours(root, &splice.keys);
         let outcome = self.edit(dirty(root), splice, Ends { low: true, high: true });
         while let Child::Dirty(node) = root {
             let node = Arc::make_mut(node);
@@ -176,15 +196,25 @@ impl Editor<'_> {
     }
 
     fn edit_leaf(&mut self, leaf: &mut Node, splice: &Splice<'_>) -> Outcome {
+        let before = leaf.bytes();
+        leaf.part_tombstone(*splice.keys.start());
+        if let Some(after) = splice.keys.end().0.checked_add(1) {
+            leaf.part_tombstone(Key(after));
+        }
         let start = leaf.keys.partition_point(|key| key < splice.keys.start());
         let end = leaf.keys.partition_point(|key| key <= splice.keys.end());
-        for (key, value) in (start..end).map(|index| leaf.item(index)) {
-            if let Some(extent) = Extent::decode(key, value).filter(|_| splice.kept != Some(key)) {
+        for index in start..end {
+            if let Content::Item(key, value) = leaf.content(index)
+                && let Some(extent) = Extent::decode(key, value).filter(|_| splice.kept != Some(key))
+            {
                 self.space.unshare(extent.places, extent.blocks());
             }
         }
-        let (before, at_end) = (leaf.bytes(), end == leaf.keys.len());
-        leaf.replace(start..end, splice.items);
+        let at_end = end == leaf.keys.len();
+        match splice.tombstone {
+            Some(gap) => leaf.put_tombstones(start..end, &[gap]),
+            None => leaf.replace(start..end, splice.items),
+        }
         Outcome {
             shrank: leaf.bytes() < before,
             appended: at_end || leaf.bytes() >= before + STREAMING_BYTES,
@@ -256,7 +286,10 @@ impl Editor<'_> {
         let Some((&pointer, before)) = self.doomed.split_last() else { return Ok(()) };
         let node = match self.space.is_shared(pointer.twins[0])? {
             true => None,
-            false => Some(self.nodes.load_doomed(&pointer, before)?),
+            false => match self.nodes.load_doomed(&pointer, before) {
+                Err(Error::Damaged { .. }) => return self.abandon(&pointer).map(|()| _ = self.doomed.pop()),
+                loaded => Some(loaded?),
+            },
         };
         self.doomed.pop();
         if let Some(node) = node {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Gap;
 use crate::BLOCK;
 use crate::checksum::Checksum;
 use crate::disk::Places;
@@ -18,6 +19,8 @@ pub(super) const CAPACITY_BYTES: usize = BLOCK - 8;
 pub(super) const ITEM_HEADER_BYTES: usize = 18;
 const BRANCH_BYTES: usize = 16 + Pointer::BYTES;
 const MAGIC: [u8; 4] = *b"NODE";
+/// In the length of an item, this bit marks a tombstone.
+const TOMBSTONE: u16 = 1 << 15;
 /// Bounds recursion. No tree on any device comes near it.
 const LEVEL_MAX: u16 = 24;
 
@@ -53,6 +56,13 @@ pub(crate) enum Child {
     Dirty(Arc<Node>),
 }
 
+/// What a tree has at some key.
+#[derive(Clone, Copy)]
+pub(crate) enum Content<'a> {
+    Item(Key, &'a [u8]),
+    Gap(Gap),
+}
+
 /// A leaf (level 0) has a value for each key. A branch has a child for each, which holds the keys
 /// from that one up to the next; its first key means nothing.
 #[derive(Clone, Debug, Default)]
@@ -63,6 +73,8 @@ pub(crate) struct Node {
     /// Where each value ends.
     ends: Vec<usize>,
     values: Vec<u8>,
+    /// Those of `keys` that start a tombstone.
+    tombstones: Vec<Key>,
 }
 
 impl Node {
@@ -70,17 +82,66 @@ impl Node {
         Self { level, keys, children, ..Self::default() }
     }
 
+    /// A leaf that holds only a tombstone.
+    pub(crate) fn tombstone(gap: Gap) -> Self {
+        let mut leaf = Self::default();
+        leaf.put_tombstones(0..0, &[gap]);
+        leaf
+    }
+
     fn value_start(&self, index: usize) -> usize {
         index.checked_sub(1).map_or(0, |before| self.ends[before])
     }
 
-    pub(crate) fn item(&self, index: usize) -> (Key, &[u8]) {
+    fn item(&self, index: usize) -> (Key, &[u8]) {
         (self.keys[index], &self.values[self.value_start(index)..self.ends[index]])
     }
 
+    pub(super) fn content(&self, index: usize) -> Content<'_> {
+        let (key, value) = self.item(index);
+        let gap = self.tombstones.binary_search(&key).ok().and_then(|_| Gap::decode(key, value));
+        gap.map_or(Content::Item(key, value), Content::Gap)
+    }
+
     /// Nothing for a branch.
+    pub(crate) fn contents(&self) -> impl Iterator<Item = Content<'_>> {
+        (0..self.ends.len()).map(|index| self.content(index))
+    }
+
+    /// Its contents without the tombstones.
     pub(crate) fn items(&self) -> impl Iterator<Item = (Key, &[u8])> {
-        (0..self.ends.len()).map(|index| self.item(index))
+        self.contents().filter_map(|content| match content {
+            Content::Item(key, value) => Some((key, value)),
+            Content::Gap(_) => None,
+        })
+    }
+
+    /// The index of the first thing in a leaf that does not end before `key`.
+    pub(super) fn position(&self, key: Key) -> usize {
+        let index = self.keys.partition_point(|&other| other < key);
+        let spans = index > 0 && matches!(self.content(index - 1), Content::Gap(gap) if gap.last >= key);
+        index - usize::from(spans)
+    }
+
+    /// Makes two of the tombstone that holds both `key` and the key before it, if one does.
+    pub(super) fn part_tombstone(&mut self, key: Key) {
+        if self.tombstones.is_empty() {
+            return;
+        }
+        let index = self.position(key);
+        if self.keys.get(index).is_some_and(|&first| first < key)
+            && let Content::Gap(gap) = self.content(index)
+        {
+            let parts = [Gap { last: Key(key.0 - 1), ..gap }, Gap::exactly(key..=gap.last, gap.block)];
+            self.put_tombstones(index..index + 1, &parts);
+        }
+    }
+
+    /// Puts tombstones in the place of some items of a leaf.
+    pub(super) fn put_tombstones(&mut self, indexes: Range<usize>, gaps: &[Gap]) {
+        self.replace(indexes, &gaps.iter().map(Gap::item).collect::<Vec<_>>());
+        self.tombstones.extend(gaps.iter().map(|gap| gap.first));
+        self.tombstones.sort_unstable();
     }
 
     pub(crate) fn extents(&self) -> impl Iterator<Item = Extent<'_>> {
@@ -107,7 +168,7 @@ impl Node {
 
     pub(super) fn memory_bytes(&self) -> usize {
         size_of::<Self>()
-            + self.keys.capacity() * size_of::<Key>()
+            + (self.keys.capacity() + self.tombstones.capacity()) * size_of::<Key>()
             + self.children.capacity() * size_of::<Child>()
             + self.ends.capacity() * size_of::<usize>()
             + self.values.capacity()
@@ -115,6 +176,7 @@ impl Node {
 
     /// Puts `items` in the place of some items of a leaf.
     pub(super) fn replace(&mut self, indexes: Range<usize>, items: &[Item]) {
+        self.tombstones.retain(|key| self.keys[indexes.clone()].binary_search(key).is_err());
         let (start, old_end) = (self.value_start(indexes.start), self.value_start(indexes.end));
         let new_end = start + items.iter().map(|(_, value)| value.len()).sum::<usize>();
         if new_end != old_end {
@@ -165,7 +227,8 @@ impl Node {
         }
         let start = self.value_start(index);
         let ends = self.ends.drain(index..).map(|end| end - start).collect();
-        Self { keys, ends, values: self.values.split_off(start), ..Self::default() }
+        let tombstones = self.tombstones.split_off(self.tombstones.partition_point(|&key| key < keys[0]));
+        Self { keys, ends, tombstones, values: self.values.split_off(start), ..Self::default() }
     }
 
     /// Takes in its right sibling, which their parent knew by `separator`.
@@ -177,6 +240,7 @@ impl Node {
         self.children.append(&mut right.children);
         self.ends.extend(right.ends.iter().map(|end| end + self.values.len()));
         self.values.append(&mut right.values);
+        self.tombstones.append(&mut right.tombstones);
     }
 
     /// Adds its block to `bytes`. All its children are stored.
@@ -185,9 +249,10 @@ impl Node {
         bytes.extend_from_slice(&MAGIC);
         bytes.extend_from_slice(&self.level.to_le_bytes());
         bytes.extend_from_slice(&(self.keys.len() as u16).to_le_bytes());
-        for (key, value) in self.items() {
+        for (key, value) in (0..self.ends.len()).map(|index| self.item(index)) {
+            let mark = if self.tombstones.binary_search(&key).is_ok() { TOMBSTONE } else { 0 };
             bytes.extend_from_slice(&key.0.to_le_bytes());
-            bytes.extend_from_slice(&(value.len() as u16).to_le_bytes());
+            bytes.extend_from_slice(&(value.len() as u16 | mark).to_le_bytes());
             bytes.extend_from_slice(value);
         }
         for (key, child) in self.keys.iter().zip(&self.children) {
@@ -214,15 +279,22 @@ impl Node {
         } else {
             node.children.reserve_exact(count);
         }
+        let mut lost_until = None;
         for _ in 0..count {
-            let key = Key(reader.u128()?);
+            let key = Some(Key(reader.u128()?)).filter(|&key| Some(key) > lost_until)?;
             node.keys.push(key);
             if level > 0 {
                 node.children.push(Child::Stored(Pointer::decode(&mut reader)?));
                 continue;
             }
             let length = reader.u16()?;
-            let value = reader.bytes(length.into()).filter(|value| items::is_well_formed(key, value))?;
+            let value = reader.bytes((length & !TOMBSTONE).into())?;
+            if length & TOMBSTONE != 0 {
+                lost_until = Some(Gap::decode(key, value)?.last);
+                node.tombstones.push(key);
+            } else if !items::is_well_formed(key, value) {
+                return None;
+            }
             node.values.extend_from_slice(value);
             node.ends.push(node.values.len());
         }

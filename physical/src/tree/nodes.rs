@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
-use loris_interface::{DeviceKind, Result};
+use loris_interface::{DeviceKind, Error, Result};
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::node::{Child, NODE_WHAT, Node, Pointer};
 use crate::BLOCK;
-use crate::checksum::{Checksum, block_checksums};
+use crate::checksum::{Checksum, block_checksums, checksum};
 use crate::disk::{Disk, Sight};
 use crate::space::Space;
 
@@ -56,6 +56,16 @@ impl Nodes {
         self.cache.remove(&pointer.checksum);
     }
 
+    /// A node at `level`, if that is known.
+    pub(crate) fn at_level(&self, child: &Child, level: Option<u16>, sight: Sight) -> Result<Arc<Node>> {
+        match (self.root(child, sight)?, child) {
+            (node, Child::Stored(pointer)) if level.is_some_and(|level| level != node.level) => {
+                Err(self.malformed(pointer))
+            }
+            (node, _) => Ok(node),
+        }
+    }
+
     /// A node whose level is not known.
     pub(crate) fn root(&self, root: &Child, sight: Sight) -> Result<Arc<Node>> {
         match root {
@@ -82,11 +92,32 @@ impl Nodes {
         self.load(pointer, siblings, Sight::Hopeful).or_else(|_| self.load(pointer, None, Sight::Certain))
     }
 
-    pub(crate) fn malformed(&self, pointer: &Pointer) -> loris_interface::Error {
-        self.disk.damaged(NODE_WHAT, pointer.twins[0])
+    pub(crate) fn malformed(&self, pointer: &Pointer) -> Error {
+        self.lost(pointer.twins[0])
+    }
+
+    /// The error for whatever needs the node that lay at `block`.
+    pub(crate) fn lost(&self, block: u64) -> Error {
+        self.disk.damaged(NODE_WHAT, block)
+    }
+
+    /// How many nodes lie on a path from `root`. A lost root becomes a leaf.
+    pub(crate) fn height(&self, root: &Child) -> Result<u64> {
+        match self.root(root, Sight::Certain) {
+            Err(Error::Damaged { .. }) => Ok(1),
+            loaded => Ok(u64::from(loaded?.level) + 1),
+        }
+    }
+
+    /// Rewrites both twins of a node from the cache, and says whether it could. A lock keeps it in use.
+    pub(crate) fn restore(&self, pointer: &Pointer) -> bool {
+        let mut block = Vec::new();
+        self.cache.get(&pointer.checksum).inspect(|node| node.encode(&mut block));
+        checksum(&block) == pointer.checksum && self.disk.repair_all(pointer.places(), &block)
     }
 
     /// Reads a node, and in the same request those of its `siblings` that lie right behind it.
+    /// With certain sight, `Damaged` means that the node is lost.
     fn load(
         &self,
         pointer: &Pointer,
@@ -107,7 +138,14 @@ impl Nodes {
             });
         checksums.extend(behind);
         let mut bytes = vec![0; checksums.len() * BLOCK];
-        self.disk.read_verified(NODE_WHAT, pointer.places(), &checksums, &mut bytes, sight)?;
+        match sight {
+            Sight::Hopeful => {
+                self.disk.read_verified(NODE_WHAT, pointer.places(), &checksums, &mut bytes, sight)?
+            }
+            Sight::Certain => {
+                self.disk.read_insistently(NODE_WHAT, pointer.places(), &checksums, &mut bytes)?
+            }
+        }
         let mut nodes = checksums.into_iter().zip(bytes.chunks(BLOCK)).map(|(checksum, block)| {
             Node::decode(block).map(Arc::new).inspect(|node| self.cache.insert(checksum, Arc::clone(node)))
         });

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use loris_interface::{Device, DeviceKind, Error, FileType, Module, ScrubStep, VolumeId};
+use loris_interface::{Device, DeviceKind, Error, FileType, VolumeId};
 
 use crate::rig::{
     BLOCK, MIB, VOLUME, assert_sound, checkpoint, contents, file, fresh, pattern, problems, put, reopen,
-    settle,
+    scrub,
 };
 use crate::spy::{Spy, written_blocks};
 
@@ -22,19 +22,6 @@ fn populated() -> Arc<Spy> {
     module.clone_volume(VOLUME, VolumeId(1)).unwrap();
     checkpoint(&*module);
     spy
-}
-
-fn scrub(module: &dyn Module) -> ScrubStep {
-    let mut all = ScrubStep { next: Some(Vec::new()), ..ScrubStep::default() };
-    while let Some(cursor) = all.next {
-        let step = module.scrub_step(&cursor).unwrap();
-        assert!(step.verified_bytes < 3 * MIB);
-        all.next = step.next;
-        all.verified_bytes += step.verified_bytes;
-        all.bad_blocks.extend(step.bad_blocks);
-        all.problems.extend(step.problems);
-    }
-    all
 }
 
 /// A flipped bit, a lost write, a misdirected write and an unreadable sector.
@@ -61,8 +48,8 @@ fn harm_to_any_block_is_found_by_check_and_repaired_by_scrub_if_it_has_a_twin() 
             found.iter().any(|message| message.contains(&format!("byte {offset} "))),
             "{offset}: {found:?}"
         );
-        let scrubbed = scrub(&*module);
-        assert_eq!((scrubbed.bad_blocks.len(), scrubbed.problems), (if is_data { 2 } else { 0 }, Vec::new()));
+        let scrubbed = scrub(&*module).step;
+        assert_eq!((scrubbed.bad_blocks.len(), scrubbed.problems), (usize::from(is_data), Vec::new()));
         if !is_data {
             assert_eq!(spy.block(offset), original.block(offset));
             spy.faults.lock().unreadable.clear();
@@ -84,7 +71,7 @@ fn a_bad_data_block_fails_only_the_reads_that_touch_it_and_can_be_replaced_unrea
         assert!(module.write(file(1), 3 * B + 1, b"part of it").is_err());
         module.read(file(1), 4 * B, &mut buffer).unwrap();
         assert_eq!(buffer, expected[4 * BLOCK..]);
-        assert_eq!(scrub(&*module).bad_blocks[0], (file(1), 3 * B));
+        assert_eq!(scrub(&*module).step.bad_blocks[0], (file(1), 3 * B));
         let health = module.health();
         assert!(health.checksum_errors + health.read_errors > 0 && !health.failed);
 
@@ -110,41 +97,12 @@ fn a_read_repairs_a_bad_twin_of_a_node_or_of_metadata() {
 }
 
 #[test]
-fn a_lost_node_fails_its_own_files_changes_nothing_and_does_not_stop_a_volume_from_going() {
-    let spy = populated();
-    spy.places_of(b"<7/0>").into_iter().for_each(|offset| spy.flip_bit(offset));
-    let module = reopen(&spy);
-    assert!(matches!(module.stat(file(7)), Err(Error::Damaged { .. })));
-    assert!(module.write(file(7), 0, b"x").is_err() && module.delete(file(7)).is_err());
-    assert_eq!((module.changed_bytes(), module.health().failed), (0, false));
-    assert_eq!(contents(&*module, file(11)), pattern(11, 1000));
-    assert!(problems(&*module)[0].contains("no good copy") && !scrub(&*module).problems.is_empty());
-    module.delete_volume(VOLUME).unwrap();
-    module.delete_volume(VolumeId(1)).unwrap();
-    settle(&*module);
-    assert_sound(&*module);
-}
-
-#[test]
-fn a_lost_page_of_the_bitmap_fails_the_module_before_anything_is_committed() {
-    let spy = populated();
-    let tables = |offset: &u64| {
-        (18 * B..20 * B).contains(offset) || (16 * MIB - 20 * B..16 * MIB - 18 * B).contains(offset)
-    };
-    (0..16 * MIB).step_by(BLOCK).filter(tables).for_each(|offset| spy.flip_bit(offset));
-    let module = reopen(&spy);
-    assert!(module.write(file(1), 0, &pattern(5, BLOCK)).is_err());
-    assert!(module.health().failed && module.prepare().is_err());
-    assert_eq!(contents(&*module, file(1)), pattern(1, 8 * BLOCK));
-}
-
-#[test]
 fn a_scrub_covers_everything_in_bounded_steps() {
     let (_, module) = fresh(64 * MIB, DeviceKind::Hdd);
     put(&*module, file(1), FileType::Data, &pattern(1, 20 << 20));
     put(&*module, file(2), FileType::Metadata, &pattern(2, 2 << 20));
-    assert_eq!(scrub(&*module).verified_bytes / MIB, 24);
+    assert_eq!(scrub(&*module).step.verified_bytes / MIB, 24);
     checkpoint(&*module);
-    assert_eq!(scrub(&*module).verified_bytes / MIB, 24);
+    assert_eq!(scrub(&*module).step.verified_bytes / MIB, 24);
     assert!(matches!(module.scrub_step(b"nonsense"), Err(Error::Invalid(_))));
 }

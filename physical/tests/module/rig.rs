@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use loris_interface::{
     Device, DeviceId, DeviceKind, FileId, FileNumber, FileType, Identity, ManualClock, Module, NewFile,
-    PoolId, Progress, VolumeId,
+    PoolId, Progress, ScrubFindings, VolumeId,
 };
 use loris_physical::{MemoryDevice, Options, format, probe};
 
@@ -64,6 +64,34 @@ pub(crate) fn problems(module: &dyn Module) -> Vec<String> {
     let mut found = Vec::new();
     module.check(&mut |problem| found.push(problem.message)).unwrap();
     found
+}
+
+/// Takes steps from `cursor` to the end, and adds up what they find. `between` runs after each.
+pub(crate) fn scrub_with(module: &dyn Module, cursor: &[u8], mut between: impl FnMut()) -> ScrubFindings {
+    let (mut all, mut next) = (ScrubFindings::default(), Some(cursor.to_vec()));
+    while let Some(cursor) = next {
+        let ScrubFindings { step, unmapped, .. } = module.scrub_on(&cursor).unwrap();
+        assert!(step.verified_bytes < 3 * MIB);
+        next = step.next;
+        all.step.verified_bytes += step.verified_bytes;
+        all.step.bad_blocks.extend(step.bad_blocks);
+        all.step.problems.extend(step.problems);
+        all.unmapped.extend(unmapped);
+        between();
+    }
+    all
+}
+
+pub(crate) fn scrub(module: &dyn Module) -> ScrubFindings {
+    scrub_with(module, &[], || {})
+}
+
+/// Repairs, takes a checkpoint, and returns what the repair said.
+pub(crate) fn repair(module: &dyn Module) -> Vec<String> {
+    let mut said = Vec::new();
+    module.repair(&mut |problem| said.push(problem.message)).unwrap();
+    checkpoint(module);
+    said
 }
 
 #[track_caller]

@@ -22,6 +22,8 @@ pub(crate) enum Request {
 #[derive(Default)]
 pub(crate) struct Faults {
     pub(crate) unreadable: Vec<u64>,
+    /// So many reads fail, wherever they go.
+    pub(crate) next_reads: u32,
     pub(crate) writes: bool,
     pub(crate) flushes: bool,
 }
@@ -133,7 +135,11 @@ impl Device for Spy {
         action.into_iter().for_each(|action| action());
         let range = offset..offset + buffer.len() as u64;
         self.requests.lock().push(Request::Read(range.clone()));
-        fail_if(self.faults.lock().unreadable.iter().any(|bad| range.contains(bad)))?;
+        let mut faults = self.faults.lock();
+        let fails = faults.next_reads > 0 || faults.unreadable.iter().any(|bad| range.contains(bad));
+        faults.next_reads = faults.next_reads.saturating_sub(1);
+        drop(faults);
+        fail_if(fails)?;
         self.below.read(offset, buffer)
     }
 

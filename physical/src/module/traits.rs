@@ -5,10 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use loris_interface::{
     BLOCK_BYTES, DeviceStats, FileId, FileStat, FileType, Files, Generation, HostSpace, Identity, LogChain,
-    Module, ModuleHealth, ModuleSpace, NewFile, Problem, Progress, Result, ScrubStep, VolumeId,
+    Module, ModuleHealth, ModuleSpace, NewFile, Problem, Progress, Result, ScrubFindings, ScrubStep,
+    VolumeId,
 };
 
 use super::Physical;
+use super::scrub::problem;
 
 impl Files for Physical {
     fn create(&self, file: FileId, new: &NewFile) -> Result<()> {
@@ -150,6 +152,23 @@ impl Module for Physical {
         Ok(self.observe_file(file, |view| view.inode(file))?.changed_in)
     }
 
+    fn next_changed(
+        &self,
+        file: FileId,
+        blocks: Range<u64>,
+        since: Generation,
+    ) -> Result<Option<Range<u64>>> {
+        self.observe_file(file, |view| view.next_changed(file, blocks.clone(), since))
+    }
+
+    fn next_difference(&self, file: FileId, other: VolumeId, from: u64) -> Result<Option<Range<u64>>> {
+        self.find_difference(file, other, from)
+    }
+
+    fn fingerprints(&self, file: FileId, first: u64, out: &mut [Option<[u8; 16]>]) -> Result<()> {
+        self.observe_file(file, |view| view.fingerprints(file, first, out))
+    }
+
     fn log_append(&self, chain: LogChain, record: &[u8]) -> Result<()> {
         self.log.append(chain, record, &*self.clock)
     }
@@ -163,7 +182,19 @@ impl Module for Physical {
     }
 
     fn scrub_step(&self, cursor: &[u8]) -> Result<ScrubStep> {
+        let ScrubFindings { mut step, unmapped, .. } = self.scrub_from(cursor)?;
+        step.problems.extend(unmapped.iter().map(|files| {
+            problem(format!("{}: the map of files {} to {} is lost", self.name(), files.start(), files.end()))
+        }));
+        Ok(step)
+    }
+
+    fn scrub_on(&self, cursor: &[u8]) -> Result<ScrubFindings> {
         self.scrub_from(cursor)
+    }
+
+    fn repair(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {
+        self.repair_all(report)
     }
 
     fn check(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use loris_btree::{PAGE_BYTES, Page};
 use loris_interface::{BLOCK_BYTES, FileId, FileNumber, FileType, Result};
 
-use super::stored::{held, persist};
+use super::stored::{held, is_unmapped, persist};
 use super::{Findings, Repair};
 use crate::base::Base;
 use crate::data::{Edit, Reader};
@@ -26,8 +26,10 @@ impl Repair {
     pub fn mend_data(&mut self, suspects: &BTreeSet<FileId>) -> Result<bool> {
         let Base { checkpointer, catalog, volumes, sweep_queue, .. } = &self.pool.base;
         let (guard, mut files, mut changed) = (checkpointer.enter()?, BTreeSet::new(), false);
-        for file in
-            suspects.iter().filter(|file| (FileNumber::FIRST..=FileNumber::MAX).contains(&file.number))
+        let unmapped = std::mem::take(&mut self.unmapped);
+        for file in suspects
+            .union(&unmapped)
+            .filter(|file| (FileNumber::FIRST..=FileNumber::MAX).contains(&file.number))
         {
             if let (Ok(volume), true) = (volumes.get(file.volume), files.insert(*file)) {
                 let relatives = volumes.relatives(&volume, file.number);
@@ -212,12 +214,9 @@ impl Blocks<'_, '_> {
         let mut modules =
             copy.layout.members.iter().filter_map(|&id| self.edit.io.members.by_id(id)?.online());
         modules.any(|module| {
-            let mut end = blocks.start;
-            let mut runs = held(module, stored, blocks.clone()).inspect(|run| end = run.end).flatten();
-            runs.any(|block| {
-                persist(|| module.read(stored, block * BLOCK_BYTES, &mut [0; PAGE_BYTES])).is_err()
-            }) || (end < blocks.end
-                && persist(|| module.next_data(stored, bytes_of(&(end..blocks.end)))).is_err())
+            let read = |block| persist(|| module.read(stored, block * BLOCK_BYTES, &mut [0; PAGE_BYTES]));
+            is_unmapped(module, stored, blocks)
+                || held(module, stored, blocks.clone()).flatten().any(|block| read(block).is_err())
         })
     }
 
@@ -226,8 +225,8 @@ impl Blocks<'_, '_> {
         if let Some(unused) =
             self.edit.unused_rows(copy, blocks).filter(|unused| self.is_damaged(copy, unused))
         {
-            self.edit.io.free(self.edit.reader().stored(copy), Some(unused));
-            self.mended = true;
+            self.edit.io.free(self.edit.reader().stored(copy), Some(unused.clone()));
+            self.mended |= !self.is_damaged(copy, &unused);
         }
     }
 

@@ -6,10 +6,11 @@ use loris_interface::{BLOCK_BYTES, FileId, FileNumber, FileType, Result, VolumeI
 
 use super::opening::Opened;
 use super::records::Records;
-use super::stored::numbers_in;
+use super::stored::{is_unmapped, numbers_in};
 use super::{Repair, replicas};
 use crate::base::Base;
 use crate::checkpoint::Exclusive;
+use crate::index::ranges::ALL_BLOCKS;
 use crate::index::record::{METADATA_SLOT, Record, Totals, physical};
 use crate::index::{Index, Part};
 use crate::inherit::Own;
@@ -54,6 +55,7 @@ impl Repair {
         }
         if self.scope.replicas {
             self.level_replicas(&guard)?;
+            volumes.iter().try_for_each(|volume| self.find_unmapped(volume))?;
         }
         Ok(())
     }
@@ -122,6 +124,19 @@ impl Repair {
             catalog.redundancy
         ));
         Ok(())
+    }
+
+    fn find_unmapped(&mut self, volume: &Volume) -> Result<()> {
+        let members = self.pool.base.roster.members();
+        each_record(&volume.index, |number, record| {
+            let file = FileId::new(volume.id, number);
+            let is_hit = record.copies.iter().any(|copy| {
+                let mut modules = copy.layout.members.iter().filter_map(|&id| members.by_id(id)?.online());
+                modules.any(|module| is_unmapped(module, physical(file, copy.slot), &ALL_BLOCKS))
+            });
+            self.unmapped.extend(is_hit.then_some(file));
+            Ok(())
+        })
     }
 
     fn level_replicas(&mut self, guard: &Exclusive<'_>) -> Result<()> {

@@ -23,6 +23,7 @@ mod replicas;
 mod stored;
 mod strays;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub use findings::{Findings, Shortfall};
@@ -69,6 +70,8 @@ pub struct Repair {
     pool: Arc<Pool>,
     scope: RepairScope,
     findings: Findings,
+    /// Data files of which some device has lost part of the map. A check may not notice.
+    unmapped: BTreeSet<FileId>,
 }
 
 impl Repair {
@@ -82,7 +85,8 @@ impl Repair {
         options.repair = Some(opening.clone());
         let pool = Arc::new(Pool::open(modules, options)?);
         let mut opened = opening.take();
-        let mut repair = Self { pool, scope, findings: std::mem::take(&mut opened.findings) };
+        let mut repair =
+            Self { pool, scope, findings: std::mem::take(&mut opened.findings), unmapped: BTreeSet::new() };
         repair.pool.replicas.drop_incomplete()?;
         repair.mend_volumes(&opened)?;
         // The sweep makes anew whatever copies a repair drops, or finds lacking.

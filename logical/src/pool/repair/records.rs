@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
 
-use loris_interface::{BLOCK_BYTES, Error, FileId, FileNumber, FileType, Result};
+use loris_interface::{BLOCK_BYTES, Error, FILE_BYTES_MAX, FileId, FileNumber, FileType, Result};
 use smallvec::SmallVec;
 
 use super::stored::{files_from, held, persist};
@@ -93,7 +93,11 @@ impl Records<'_> {
             let Some((member, module)) = members.online().find(|(member, _)| member.id == holders[0]) else {
                 continue;
             };
-            record.size = record.size.max(module.stat(physical(file, slot)).map_or(0, |stat| stat.size));
+            // A device that has lost track of a file's size says that it is the largest.
+            let stated = module.stat(physical(file, slot)).ok().filter(|stat| stat.size < FILE_BYTES_MAX);
+            let found =
+                || held(module, physical(file, slot), ALL_BLOCKS).last().map_or(0, |run| bytes_of(&run).end);
+            record.size = record.size.max(stated.map_or_else(found, |stat| stat.size));
             record.copies.push(Copy {
                 slot,
                 layout: Layout::single(member.tier, member.id),

@@ -10,11 +10,30 @@ use crate::checkpoint::Exclusive;
 use crate::members::Members;
 use crate::metadata::{Metadata, ReplicaFiles, SYSTEM_VOLUME};
 
-/// The most pages that any device has room for in a file of the metadata.
+/// A search for the end of a file ends after this many pages that cannot be read.
+const PROBES: u64 = 4096;
+
+/// The length of a replica's file in pages, unless the device has lost track of it.
+fn known_length(replica: ReplicaFiles<'_>, file: FileId) -> Option<u64> {
+    match persist(|| replica.size(file)) {
+        Err(Error::NoFile(_)) => Some(0),
+        size => size.ok().map(|bytes| bytes.div_ceil(BLOCK_BYTES)).filter(|&pages| pages <= u32::MAX.into()),
+    }
+}
+
+/// The most pages that any replica has of a file of the metadata.
 pub(super) fn length_of(members: &Members, file: FileId) -> u64 {
+    let probe = |replica: ReplicaFiles<'_>| {
+        let mut length = 0;
+        while let Some(block) =
+            (length..length + PROBES).find(|&block| matches!(replica.read(file, block), Ok(Some(_))))
+        {
+            length = block + 1;
+        }
+        length
+    };
     let replicas = members.replicas().filter_map(|(member, _)| ReplicaFiles::of(member));
-    let bytes = replicas.filter_map(|replica| replica.size(file).ok()).max();
-    bytes.unwrap_or(0).div_ceil(BLOCK_BYTES).min(u32::MAX.into())
+    replicas.map(|replica| known_length(replica, file).unwrap_or_else(|| probe(replica))).max().unwrap_or(0)
 }
 
 /// Does without the journal: what the slowest tier has yet to get is whatever differs there.
@@ -85,9 +104,8 @@ pub(super) fn level(
     length: u64,
 ) -> u64 {
     let replicas = || members.replicas().filter_map(|(member, _)| Some((member, ReplicaFiles::of(member)?)));
-    // A device that has lost the file itself takes no single page of it.
-    let anew = replicas()
-        .any(|(_, replica)| !matches!(persist(|| replica.size(file)), Ok(_) | Err(Error::NoFile(_))));
+    // Where a device has lost the file itself, even its holes and its end are damaged.
+    let anew = replicas().any(|(_, replica)| known_length(replica, file).is_none());
     let mut pages = Vec::new();
     for block in 0..length {
         let Ok(page) = persist(|| metadata.find(file, block)) else { continue };

@@ -54,3 +54,10 @@ pub(super) fn numbers_in(gap: &Gap) -> std::ops::RangeInclusive<FileNumber> {
     };
     number(&gap.start)..=gap.end.as_deref().map_or(FileNumber::MAX, number)
 }
+
+/// Whether the device has lost a physical file's inode, or a part of its map within `blocks`.
+pub(super) fn is_unmapped(module: &dyn Module, file: FileId, blocks: &Range<u64>) -> bool {
+    let end = held(module, file, blocks.clone()).last().map_or(blocks.start, |run| run.end);
+    let rest = || module.next_data(file, bytes_of(&(end..blocks.end)));
+    persist(|| module.stat(file)).is_err() || (end < blocks.end && persist(rest).is_err())
+}

@@ -67,6 +67,10 @@ pub(super) fn crowded(index: u32) -> String {
     format!("member-{index:03}-{}", "x".repeat(120))
 }
 
+fn is_large(path: &Path) -> bool {
+    path.ends_with("large") || path.ends_with("large again")
+}
+
 impl Estate {
     pub(super) fn new(setup: Setup, ending: Ending) -> Self {
         let (rack, stack) = setup.format().unwrap();
@@ -146,6 +150,10 @@ impl Estate {
                         (other.kind, &other.contents) == (item.kind, &item.contents),
                         "{path:?} has changed"
                     );
+                    // Attributes belong to the file, and their loss is told for one of its names.
+                    let is_told = is_told
+                        || (is_large(path)
+                            && lost.iter().filter_map(|loss| loss.path.as_deref()).any(is_large));
                     assert!(other == item || is_told, "{path:?} has other attributes: {lost:#?}");
                 }
                 None => {

@@ -83,6 +83,11 @@ fn damage_to_one_device_of_a_redundant_pool_costs_nothing() {
             let rack = damage.done_to(&estate);
             assert_eq!(repaired(&rack).lost, []);
             assert!(healthy(&rack) == estate.files);
+            let other = if device == "hdd0" { "ssd0" } else { "hdd0" };
+            assert!(
+                list(&open_without(&rack, &[other]).unwrap()) == estate.files,
+                "it is not redundant again"
+            );
         }
     }
 }

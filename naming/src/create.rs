@@ -152,6 +152,9 @@ impl Naming {
         } else if record.links >= LINKS_MAX {
             return Err(NamingError::TooManyLinks);
         }
+        if record.hint_outdated {
+            self.check_hint(inode)?;
+        }
         record.ctime = self.clock.wall();
         directory.insert(name, Link { inode, kind: record.kind, cookie }, record.ctime)?;
         let mut adoption = (record.links == 0).then(|| self.lock_ledger(inode.volume()));

@@ -46,9 +46,8 @@ pub(crate) struct HashKey(pub(crate) [u8; 32]);
 
 impl HashKey {
     /// The key need not be secret: even with it, each collision takes 2^55 tries to find.
-    pub(crate) fn made_at(now: Timestamp) -> Self {
-        let moment = [now.seconds.to_le_bytes(), u64::from(now.nanoseconds).to_le_bytes()];
-        Self(blake3::derive_key("Loris directory hash", moment.as_flattened()))
+    pub(crate) fn derive(material: &[u8]) -> Self {
+        Self(blake3::derive_key("Loris directory hash", material))
     }
 
     /// Checks a name and finds its place in a directory.

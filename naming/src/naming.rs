@@ -65,7 +65,8 @@ impl Naming {
     /// Makes the root directory, which belongs to `owner`, in the empty first volume of `files`.
     pub fn format(files: Arc<dyn Transactions>, clock: Arc<dyn Clock>, owner: &Caller) -> Result<Self> {
         let now = clock.wall();
-        let hash_key = HashKey::made_at(now);
+        let moment = [now.seconds.to_le_bytes(), u64::from(now.nanoseconds).to_le_bytes()];
+        let hash_key = HashKey::derive(moment.as_flattened());
         let naming = Self::new(files, clock, NamingOptions::default(), hash_key);
         let mut transaction = naming.begin(Intent::Exclusive)?;
         furnish(&mut transaction, VolumeId::FIRST, None, &Record::new(Kind::Directory, 0o755, owner, now))?;
@@ -163,6 +164,11 @@ impl Naming {
     pub(crate) fn hint(&self, inode: Inode) -> Result<Option<Hint>> {
         let value = self.files.attribute(inode.file(), Hint::KEY)?;
         Ok(value.map(|value| Hint::decode(&value, inode.volume())).transpose()?)
+    }
+
+    /// A hint may lie on a page that is lost, which must not come to light halfway through an operation.
+    pub(crate) fn check_hint(&self, inode: Inode) -> Result<()> {
+        Ok(self.files.attribute(inode.file(), Hint::KEY).map(drop)?)
     }
 
     /// Call with the directory locked.

@@ -154,6 +154,7 @@ impl Naming {
                 return Err(NamingError::Invalid("a directory cannot move into itself"));
             }
         }
-        self.record(link.inode).map_err(NamingError::behind_entry)
+        let record = self.record(link.inode).map_err(NamingError::behind_entry)?;
+        self.check_hint(link.inode).map(|()| record)
     }
 }

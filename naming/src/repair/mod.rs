@@ -22,7 +22,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use amendments::Amendment;
 use amendments::Note;
-use loris_interface::{Error, FileId, FileType, Hint, NewFile, Store, Timestamp, VolumeId};
+use loris_interface::{Error, FileId, FileType, Hint, NewFile, PoolId, Store, Timestamp, VolumeId};
 pub use nameless::incomplete_name;
 
 use crate::directory::HashKey;
@@ -34,7 +34,9 @@ use crate::{Caller, FileList, Inode, NamingError, Result, VolumeKind, ledger};
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RepairOrder {
-    /// The volumes of the pool.
+    /// The pool. A lost key is replaced with one that follows from this, so that two runs do the same.
+    pub pool: PoolId,
+    /// Its volumes.
     pub volumes: BTreeSet<VolumeId>,
     /// Those that are snapshots, and take changes for now. Any that only the names know of are added.
     pub snapshots: BTreeSet<VolumeId>,
@@ -77,7 +79,7 @@ fn hash_key(store: &dyn Store, order: &RepairOrder) -> Result<HashKey> {
             _ => {}
         }
     }
-    Ok(HashKey::made_at(order.now))
+    Ok(HashKey::derive(&order.pool.0.to_le_bytes()))
 }
 
 /// A directory, and a name in it.

@@ -15,6 +15,8 @@ use crate::{Options, Result, Stack, StackError, unwatched};
 
 /// Each round deals with all that a check names, which of several files that share a block may be one.
 const ROUNDS_MAX: usize = 1000;
+/// A sweep that waits for room goes on after a checkpoint, and one that waits for anything else is left to a mount.
+const SETTLINGS_MAX: usize = 100;
 
 /// What a repair does, or would do.
 #[derive(Clone, Debug, Default)]
@@ -49,9 +51,11 @@ impl Stack {
         let mut report = mend(devices.clone(), options, Some(&plan.lost.iter().collect()))?;
         let stack = Self::open(devices.clone(), options)?;
         // Copies that were dropped are made anew, and the pool's last scrub is one of a sound pool.
-        stack.settle();
+        for _ in (0..SETTLINGS_MAX).take_while(|_| stack.pool.status().sweep.is_some()) {
+            stack.settle();
+            stack.sync()?;
+        }
         stack.scrub(None, &mut unwatched)?;
-        stack.settle();
         stack.close()?;
         drop(stack);
         report.remaining = Self::check(devices, options)?;

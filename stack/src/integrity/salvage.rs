@@ -43,6 +43,7 @@ impl Salvage {
     pub(super) fn mend_names(&mut self) -> Result<()> {
         let (findings, pool) = (self.repair.take_findings(), self.repair.pool());
         let mut order = RepairOrder::default();
+        order.pool = pool.id();
         order.volumes = pool.volumes()?.iter().map(|volume| volume.id).collect();
         order.incomplete = findings.incomplete.keys().copied().collect();
         (order.owner, order.now) = (self.options.owner, self.options.clock.wall());

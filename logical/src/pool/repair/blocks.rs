@@ -25,7 +25,7 @@ impl Repair {
     /// whether it changed anything. After an error, nothing may be committed.
     pub fn mend_data(&mut self, suspects: &BTreeSet<FileId>) -> Result<bool> {
         let Base { checkpointer, catalog, volumes, sweep_queue, .. } = &self.pool.base;
-        let (guard, mut files, mut changed) = (checkpointer.enter()?, BTreeSet::new(), false);
+        let (mut files, mut changed) = (BTreeSet::new(), BTreeSet::new());
         let unmapped = std::mem::take(&mut self.unmapped);
         for file in suspects
             .union(&unmapped)
@@ -36,6 +36,12 @@ impl Repair {
                 files.extend(relatives.iter().map(|relative| FileId::new(relative.id, file.number)));
             }
         }
+        self.with_snapshots_thawed(|_| {
+            files.iter().try_for_each(|&file| {
+                self.borrow_from_relatives(file).map(|borrowed| changed.extend(borrowed.then_some(file)))
+            })
+        })??;
+        let guard = checkpointer.enter()?;
         for id in files {
             let file = volumes.file(id)?;
             let mut state = file.state.write();
@@ -50,14 +56,17 @@ impl Repair {
             if !waits {
                 catalog.forget_damage(id);
             }
-            if mended {
-                sweep_queue.request_pass();
-                let is_whole = !self.findings.incomplete.contains_key(&id);
-                self.findings.mended.extend(is_whole.then(|| format!("a bad copy of file {id} is replaced")));
-            }
-            changed |= mended;
+            changed.extend(mended.then_some(id));
         }
-        Ok(changed)
+        if let whole @ 1.. =
+            changed.iter().filter(|file| !self.findings.incomplete.contains_key(file)).count()
+        {
+            self.findings
+                .mended
+                .push(format!("bad copies are replaced with good ones, in {whole} of the files"));
+        }
+        sweep_queue.request_pass();
+        Ok(!changed.is_empty())
     }
 
     /// The bytes of `file` that are read from a lagging mirror, and so are older than they should be.
@@ -99,6 +108,11 @@ impl Blocks<'_, '_> {
         for span in spans(ALL_BLOCKS) {
             let Span { blocks, holding } = span?;
             if !matches!(holding, Holding::Copies { .. }) {
+                continue;
+            }
+            let is_away = |copy: &Copy| copy.layout.members.len() == 1 && self.waits_for(&copy.layout);
+            if holding.current() != Slots::NONE && self.edit.record.copies(holding.named()).all(is_away) {
+                self.waits = true;
                 continue;
             }
             for start in blocks.clone().step_by(CHUNK_BLOCKS as usize) {

@@ -12,6 +12,7 @@
 //! | `records`  | one file's record and ranges, with what its devices can tell  |
 //! | `stored`   | listing and probing physical files                            |
 //! | `strays`   | deleting those that nothing names                             |
+//! | `relatives`| blocks that a snapshot still has                              |
 //! | `blocks`   | file data that a scrub could not mend                         |
 
 mod blocks;
@@ -19,6 +20,7 @@ mod findings;
 mod indexes;
 mod opening;
 mod records;
+mod relatives;
 mod replicas;
 mod stored;
 mod strays;

@@ -105,9 +105,9 @@ impl Estate {
         if ending == Ending::Crashed {
             // Too much to lie within a tree node, and no data, which would end the lag.
             let late = directory(root, "late");
-            (0..400).for_each(|index| {
-                drop(naming.symlink(late, format!("{index}").as_bytes(), b"target", caller).unwrap())
-            });
+            for index in 0..400 {
+                naming.symlink(late, format!("{index}").as_bytes(), b"target", caller).unwrap();
+            }
             stack.sync().unwrap();
             for (name, tag) in [("logged first", 6), ("logged second", 7)] {
                 naming.fsync(file(root, name, tag, 3000)).unwrap();

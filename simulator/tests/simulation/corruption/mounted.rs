@@ -1,6 +1,6 @@
 //! While a pool is mounted, a lost page fails the calls that need it, and no others.
 
-use loris_naming::{Caller, Inode, Kind, NamingError};
+use loris_naming::{Caller, Inode, Kind, NamingError, RenameMode};
 use rustix::io::Errno;
 
 use super::damage::{Sort, blocks};
@@ -9,7 +9,7 @@ use super::repair::repaired;
 use crate::scene::*;
 
 #[test]
-fn removing_everything_beside_a_lost_page_does_not_halt_the_pool() {
+fn renaming_and_removing_everything_beside_a_lost_page_does_not_halt_the_pool() {
     let estate = Estate::new(setup("hdd-only"), Ending::Unmounted);
     let mut refused = 0;
     for damage in &blocks(&estate)[&Sort::Page] {
@@ -26,7 +26,10 @@ fn removing_everything_beside_a_lost_page_does_not_halt_the_pool() {
             let name = path.file_name().unwrap().as_encoded_bytes();
             let removed = naming.resolve(path.parent().unwrap()).and_then(|parent| match item.kind {
                 Kind::Directory => naming.rmdir(parent, name),
-                _ => naming.unlink(parent, name),
+                _ => naming
+                    .rename(parent, name, parent, b"going", RenameMode::Replace)
+                    .and_then(|()| naming.unlink(parent, b"going"))
+                    .or_else(|_| naming.unlink(parent, name)),
             });
             match removed {
                 Ok(()) | Err(NamingError::NotEmpty) => {}

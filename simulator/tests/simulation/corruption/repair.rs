@@ -48,19 +48,22 @@ fn plain(ending: Ending) -> Estate {
 }
 
 fn mirrored() -> Setup {
-    setup_with("ssd-only", "mirror", 1, 1)
+    let mut setup = setup_with("ssd-only", "mirror", 1, 1);
+    // A copy that is made anew may no longer be shared with the snapshot.
+    setup.devices[0].1 = 2 * SMALL;
+    setup
 }
 
 #[test]
 fn any_block_of_an_unmounted_pool_can_be_lost_everywhere() {
     let estate = plain(Ending::Unmounted);
-    assert_repairs(&estate, [vitals(&estate), cases(&estate, 4)].concat());
+    assert_repairs(&estate, [vitals(&estate), cases(&estate, 2)].concat());
 }
 
 #[test]
 fn any_block_of_a_crashed_pool_can_be_lost_everywhere() {
     let estate = plain(Ending::Crashed);
-    assert_repairs(&estate, [vitals(&estate), cases(&estate, 3)].concat());
+    assert_repairs(&estate, [vitals(&estate), cases(&estate, 2)].concat());
 }
 
 #[test]
@@ -150,6 +153,45 @@ fn the_data_of_a_file_whose_record_is_lost_is_kept() {
     let (lost, files, path) = (repaired(&rack).lost, healthy(&rack), Path::new("crowd").join(crowded(33)));
     let finding = lost.iter().find(|finding| finding.path.as_ref() == Some(&path)).unwrap();
     assert!(files[finding.kept_as.as_ref().unwrap()].contents.starts_with(&estate.files[&path].contents));
+}
+
+#[test]
+fn what_a_snapshot_can_still_read_is_not_given_up() {
+    let (rack, stack) = setup("hdd-only").format().unwrap();
+    let (naming, contents) = (stack.naming(), Operation::pattern(1, 0, 30_000));
+    let create = |name: &[u8]| naming.create(Inode::ROOT, name, 0o644, &Caller::ROOT).unwrap().inode;
+    naming.write(create(b"shared"), 0, &contents).unwrap();
+    naming.snapshot(Inode::ROOT, Inode::ROOT, b"snapshot").unwrap();
+    // So small a file lies in the tree node that maps the other, which the snapshot then does not share.
+    naming.write(create(b"tiny"), 0, &Operation::pattern(2, 0, 48)).unwrap();
+    stack.close().unwrap();
+    assert!(corrupt(&rack, "hdd0", 2) >= 2);
+    let lost: Vec<_> = repaired(&rack).lost.into_iter().map(|loss| loss.path.unwrap()).collect();
+    assert_eq!(lost, [Path::new("tiny")]);
+    assert!(healthy(&rack)[Path::new("shared")].contents == contents);
+}
+
+#[test]
+fn a_full_pool_is_repaired() {
+    let (rack, stack) = setup_with("hdd-only", "single", 1, 1).format().unwrap();
+    let naming = stack.naming();
+    let fill = |tag: u32| {
+        let file = naming.create(Inode::ROOT, crowded(tag).as_bytes(), 0o644, &Caller::ROOT)?.inode;
+        naming.write(file, 0, &Operation::pattern(tag, 0, 100_000))
+    };
+    (1..60).try_for_each(fill).unwrap();
+    naming.snapshot(Inode::ROOT, Inode::ROOT, b"snapshot").unwrap();
+    assert!((60..1000).try_for_each(fill).is_err());
+    stack.close().unwrap();
+    let hint = [b"\x01\0\0\0\0\0\0\0", crowded(30).as_bytes()].concat();
+    for needle in [&Operation::pattern(5, 8192, 32), &hint] {
+        Damage::wherever(&rack, needle)
+            .0
+            .iter()
+            .for_each(|(device, at)| rack.device(device).unwrap().flip_bit(at + 40));
+    }
+    let lost = repaired(&rack).lost;
+    assert!(lost.iter().any(|loss| loss.path == Some(Path::new("snapshot").join(crowded(5)))));
 }
 
 #[test]

@@ -278,7 +278,8 @@ pub trait Module: Files {
 
     /// Makes the module's own structures sound, and tells `report` of each thing that it changes.
     /// It gives up nothing that can still be read. Nothing else runs beside it, no checkpoint is under
-    /// way, and it counts as a change: it takes effect with the next checkpoint.
+    /// way, and it counts as a change: it takes effect with the next checkpoint. If it cannot finish,
+    /// the module may have failed, so that no half of it is committed.
     fn repair(&self, _report: &mut dyn FnMut(Problem)) -> Result<()> {
         Ok(())
     }

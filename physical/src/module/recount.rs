@@ -26,7 +26,7 @@ pub(super) enum Tree {
 pub(super) struct LostNode {
     pub(super) tree: Tree,
     pub(super) first: Key,
-    pointer: Pointer,
+    pub(super) pointer: Pointer,
 }
 
 /// Each node comes up once.

@@ -15,6 +15,9 @@ use crate::items::Key;
 use crate::space::{Claim, Corrections, Table};
 use crate::tree::{Content, NODE_WHAT, Splice};
 
+/// How often a repair puts up with nodes that are lost at one look and can be read at the next.
+const IDLE_ROUNDS_MAX: u32 = 3;
+
 type Report<'a> = &'a mut dyn FnMut(Problem);
 
 impl Physical {
@@ -29,20 +32,13 @@ impl Physical {
         }
         let _gate = self.gate.read();
         // This comes first, because any other read would mend a twin unreported.
-        let mut found = self.count_present(&mut |visit| self.mend_twins(visit, report))?;
+        let found = self.count_present(&mut |visit| self.mend_twins(visit, report))?;
         self.with_space(|space| {
             mend_table(&mut space.bitmap, report)?;
             mend_table(&mut space.references, report)
         })?;
-        let (durable, mut corrections) = (self.last_prepared.count()?.tally.bitmap, Corrections::default());
-        // The tables must be right before the first edit, and again once the lost nodes have gone.
-        loop {
-            self.with_space(|space| space.rebuild(&found.tally, &durable, &mut corrections))?;
-            if !self.excise_all(&found.lost, report)? {
-                break;
-            }
-            found = self.count_present(&mut |_| Ok(()))?;
-        }
+        // Half done, the tables would not count what lost nodes name, which must never be committed.
+        let corrections = self.rebuild_tables(found, report).map_err(|error| self.disk.fail(error))?;
         for (blocks, what) in [
             (corrections.leaked, "freed the blocks that nothing names"),
             (corrections.marked_free, "marked the blocks in use that were marked free"),
@@ -53,6 +49,24 @@ impl Physical {
             }
         }
         self.disk.flush()
+    }
+
+    /// The tables must be right before the first edit, and again once no lost node is left.
+    fn rebuild_tables(&self, mut found: Count, report: Report<'_>) -> Result<Corrections> {
+        let (durable, mut corrections) = (self.last_prepared.count()?.tally.bitmap, Corrections::default());
+        let mut idle_rounds = 0;
+        loop {
+            self.with_space(|space| space.rebuild(&found.tally, &durable, &mut corrections))?;
+            let Some(first) = found.lost.first() else { return Ok(corrections) };
+            idle_rounds += u32::from(!self.excise_all(&found.lost, report)?);
+            if idle_rounds > IDLE_ROUNDS_MAX {
+                return Err(self.nodes.malformed(&first.pointer));
+            }
+            found = self.count_present(&mut |visit| match visit {
+                Visit::Stored(_) => self.mend_twins(visit, report),
+                Visit::Read(_) => Ok(()),
+            })?;
+        }
     }
 
     fn remark(&self, message: &str) -> Problem {

@@ -190,7 +190,12 @@ impl Model {
         let chosen: Vec<_> = chosen.map(|node| node.twins).collect();
         if kind < 13 && !chosen.is_empty() {
             let twins = self.pick(&chosen);
-            destroy(&self.spy, twins);
+            // The cache goes by contents, so an equal node elsewhere would hide the loss for a while.
+            let block = self.spy.block(twins[0]);
+            nodes
+                .iter()
+                .filter(|node| self.spy.block(node.twins[0]) == block)
+                .for_each(|node| destroy(&self.spy, node.twins));
         }
         if self.random.below(3) == 0 {
             let table = &pages[self.random.below(2) as usize];

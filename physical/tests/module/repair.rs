@@ -60,6 +60,20 @@ fn a_power_cut_at_any_point_of_a_repair_costs_nothing_more() {
 }
 
 #[test]
+fn a_lost_node_that_can_be_read_again_during_a_repair_keeps_its_blocks() {
+    let spy = small_files(16 * MIB, false);
+    let module = reopen(&spy);
+    spy.faults.lock().unreadable.extend(node_of(&spy, Some(VOLUME), 0, 50).twins);
+    table_pages(&spy)[0][0].iter().for_each(|twins| spy.flip_bit(twins[1]));
+    // The page is mended, and reported, once the trees have been walked.
+    module.repair(&mut |_| spy.faults.lock().unreadable.clear()).unwrap();
+    checkpoint(&*module);
+    let module = reopen(&spy);
+    assert_eq!(damaged_files(&*module), []);
+    assert_sound(&*module);
+}
+
+#[test]
 fn a_lost_node_in_a_grave_holds_up_nothing_and_a_repair_frees_the_rest() {
     for waits_for_steps in [false, true] {
         let (spy, module) = Spy::formatted(16 * MIB, DeviceKind::Ssd);

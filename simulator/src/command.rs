@@ -8,6 +8,7 @@ use loris_logical::{PoolError, Rule, Setting};
 use loris_naming::{Inode, NamingError};
 use loris_stack::{Advance, Background, StackError, unwatched};
 
+use crate::claims::spare_devices;
 use crate::loss::tier_of;
 use crate::model::History;
 use crate::simulation::{Outcome, Simulation};
@@ -57,6 +58,9 @@ pub enum Command {
     Rules(Vec<Rule>),
     /// A scrub, which must find nothing that it cannot repair.
     Scrub,
+    /// A block of `device` goes bad: the one at `place` among those that were ever written. Every
+    /// file must read as before, and a scrub must mend it. Skipped unless the pool can lose the device.
+    Rot { device: String, place: u32 },
     /// Conversions and changes of devices run to their end.
     Sweep,
     /// A device of `size_bytes` joins `tier`. Like the next two, this leaves the rest to the sweep.
@@ -124,6 +128,7 @@ impl Simulation {
                 simulation.dead.clear();
                 simulation.cover.exposed |= simulation.cover.impaired;
             })?,
+            Command::Rot { device, place } => return self.rot(device, *place),
             Command::Pause => return self.pause(),
             Command::Reuse(name) if !self.unplugged.contains(name) => return Ok(Outcome::Skipped),
             Command::Reuse(name) => self.reuse(name)?,
@@ -183,6 +188,26 @@ impl Simulation {
         let outcome = if whole { self.examine_flushed(false) } else { Ok(()) };
         self.history = promised;
         outcome.map(|()| Outcome::Done)
+    }
+
+    fn rot(&mut self, name: &str, place: u32) -> Result<Outcome, String> {
+        self.serve(&Operation::Sync)?;
+        let is_whole = !self.faulty && self.dead.is_empty() && self.unplugged.is_empty();
+        let is_spare = spare_devices(&self.stack.pool().status()).iter().any(|spare| spare == name);
+        let Some(device) = self.rack.device(name).filter(|_| is_whole && is_spare) else {
+            return Ok(Outcome::Skipped);
+        };
+        let written: Vec<_> = device.image().written().map(|(offset, _)| offset).collect();
+        // A cut may come with the loss of another device, and the two together are too much.
+        self.rack.record(Cuts::None);
+        device.flip_bit(written[place as usize % written.len()] + u64::from(place) % 256);
+        self.stack.cache().drop_clean();
+        if place.is_multiple_of(2) {
+            self.compare()?;
+        }
+        let outcome = self.administer(&Command::Scrub);
+        self.rack.record(self.cuts);
+        outcome
     }
 
     /// Does what `mkfs.ext4` does to the first block, and leaves the far superblocks as it would.

@@ -6,6 +6,7 @@ use loris_logical::{DeviceState, DeviceStatus, Redundancy, Setting, Status};
 use loris_naming::Inode;
 use loris_stack::Stack;
 
+use crate::claims::says_all_is_well;
 use crate::model::{NodeId, Tree};
 use crate::reading::Losses;
 use crate::{Command, Operation, Outcome, Simulation};
@@ -197,7 +198,7 @@ impl Simulation {
         self.cover.exposed = had_to_wait || self.lacks_room_for_second_copy(&status);
         if self.dead.is_empty()
             && self.unplugged.is_empty()
-            && status.warnings.is_empty()
+            && says_all_is_well(&status)
             && !self.cover.warned
         {
             self.cover.impaired = false;

@@ -14,6 +14,7 @@
 //! | `setup`, `simulation`   | the stack and the model in step                                 |
 //! | `recovery`, `audit`     | mounting after a cut, and examining the pool                    |
 //! | `cover`, `loss`         | what is owed without a device, and examining that               |
+//! | `claims`                | whether what the status says of safety is so                    |
 //! | `reading`, `refusal`    | whether lost data, and a refused call, are accounted for        |
 //! | `rest`                  | waiting for the devices to go quiet                             |
 //! | `workload`, `plan`      | drawing commands from a seed, and replaying them                |
@@ -24,6 +25,7 @@
 mod audit;
 mod bulk;
 mod census;
+mod claims;
 mod client;
 mod command;
 mod cover;

@@ -4,6 +4,7 @@ use loris_stack::Stack;
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 
+use crate::claims::check_lost_list;
 use crate::model::{History, Tree};
 use crate::observe::observe;
 use crate::{Simulation, census};
@@ -36,15 +37,17 @@ impl Simulation {
         losses: Losses,
         sample: Option<&mut ChaCha8Rng>,
     ) -> Result<(), String> {
+        let is_all = sample.is_none();
         let mut lost = match sample {
             Some(random) => census::read_sample(stack, tree, random)?,
             None => census::read_all(stack, tree)?,
         };
         lost.extend(tree.nodes.iter().filter(|(_, node)| node.lost).map(|(id, node)| (*id, node.real())));
-        lost.into_iter().try_for_each(|(id, file)| {
+        lost.iter().try_for_each(|&(id, file)| {
             let judged = self.cover.judge_lost_file(stack, id, file, losses);
             judged.map_err(|complaint| format!("/{} {complaint}", tree.path_of(id)))
-        })
+        })?;
+        check_lost_list(stack, &lost.iter().map(|&(_, file)| file).collect::<Vec<_>>(), is_all)
     }
 
     /// Reads all of `stack`, which must show exactly `tree`.

@@ -202,7 +202,7 @@ impl Simulation {
     }
 }
 
-fn open(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Stack, String> {
+pub(crate) fn open(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Stack, String> {
     let stack = Stack::open(devices, options).map_err(|error| format!("the pool does not open: {error}"))?;
     readmit(&stack);
     check_writable(&stack).map(|()| stack)

@@ -8,7 +8,7 @@ use loris_interface::format_size;
 use loris_logical::DeviceStatus;
 use loris_naming::{Inode, NamingError};
 use loris_stack::Stack;
-use rand::SeedableRng;
+use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::io::Errno;
 
@@ -47,6 +47,8 @@ pub struct Tally {
     pub cuts: u64,
     /// Those of them that fell within the recovery from another.
     pub cuts_in_recovery: u64,
+    /// Times that a device was taken away because the pool said that it could lose it.
+    pub claims: u64,
     /// Proposals that the mover carried out.
     pub moves: u64,
 }
@@ -57,6 +59,7 @@ impl AddAssign for Tally {
         self.out_of_space += other.out_of_space;
         self.cuts += other.cuts;
         self.cuts_in_recovery += other.cuts_in_recovery;
+        self.claims += other.claims;
         self.moves += other.moves;
     }
 }
@@ -168,6 +171,10 @@ impl Simulation {
                 matches!(command, Command::Wait(_) | Command::Client(Operation::Fsync(_) | Operation::Sync));
             if promises && outcome == Outcome::Done && self.cuts != Cuts::None {
                 self.examine_flushed(true)?;
+            }
+            let is_due = self.cuts == Cuts::Everywhere || promises || self.cut_random.random_ratio(1, 8);
+            if self.cuts != Cuts::None && is_due {
+                self.examine_claim()?;
             }
             self.tally.commands += u64::from(outcome != Outcome::Skipped);
             Ok(outcome)

@@ -1,9 +1,17 @@
-//! Checking a pool that is not in use.
+//! Checking, repairing and rescuing a pool that is not in use.
+
+mod finding;
+mod repair;
+mod rescue;
+mod salvage;
 
 use std::sync::Arc;
 
-use loris_interface::{Device, Problem, Progress};
-use loris_logical::DeviceState;
+pub use finding::Finding;
+use loris_interface::{Device, Problem};
+use loris_logical::Status;
+pub use repair::RepairReport;
+pub use rescue::{RescueOptions, RescueReport};
 
 use crate::{Options, Result, Stack};
 
@@ -14,13 +22,17 @@ impl Stack {
     /// Checks a pool as the next mount would find it, and writes nothing. The pool is sound if the
     /// list is empty; work that a mount would simply resume is no problem.
     pub fn check(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<Vec<Problem>> {
+        Ok(Self::examine(devices, options)?.0)
+    }
+
+    /// [`Self::check`], and the status, which says whether a sound pool also has all its devices and
+    /// its redundancy. The check verifies the counts behind that.
+    pub fn examine(devices: Vec<Arc<dyn Device>>, options: &Options) -> Result<(Vec<Problem>, Status)> {
         let options = Options { read_only: true, ..options.clone() };
         let stack = Self::recover(devices, &options)?;
         // What a returning device alone holds would count as lost until the pool has judged it.
-        let any_stale =
-            || stack.pool.status().devices.iter().any(|device| device.state == DeviceState::Stale);
-        while any_stale() && stack.pool.step_upkeep() == Progress::Worked {}
-        Ok(stack.problems())
+        stack.pool.catch_up()?;
+        Ok((stack.problems(), stack.pool.status()))
     }
 
     /// [`Self::check`] for a pool that is open, and that nothing else uses meanwhile. Blocks that

@@ -36,13 +36,15 @@ pub(super) fn report(
     let (protection, files_max) = (&status.protection, lost_files_max.min(FILES_MAX));
     if files_max > 0 && (protection.lost_bytes > 0 || status.devices.iter().any(is_away)) {
         let found = stack.lost_files(files_max, watch)?;
+        // This is exact, where the counts take in all of a stripe, or leave out a volume.
+        if found.count > 0 || (found.unreadable == 0 && status.damaged_files.is_empty()) {
+            concerns.retain(|concern| concern.kind != "lost_files");
+        }
         if found.count > 0 {
-            // This is exact, where the counts take in all of a stripe, or leave out a volume.
             let (files, size) = (counted(found.count, "file"), format_size(found.lost_bytes));
             let message = format!(
-                "{size} of {files} is on no working device: bring back what is missing, or restore or delete each"
+                "{size} of {files} cannot be read: bring back what is missing, or restore or delete each"
             );
-            concerns.retain(|concern| concern.kind != "lost_files");
             concerns.insert(0, Concern::damaged("lost_files", message));
         }
         if found.unreadable > 0 {

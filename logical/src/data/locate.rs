@@ -36,7 +36,7 @@ impl Reader<'_> {
     }
 
     /// A stripe that has lost a device may have much left.
-    fn shortfall(&self, span: &Span) -> Shortfall {
+    pub(crate) fn shortfall(&self, span: &Span) -> Shortfall {
         let (mut rest, mut shortfall) = (span.clone(), Shortfall::default());
         let due = self.record.protection.due.unwrap_or_else(|| self.data.catalog.redundancy().tolerance());
         while !rest.blocks.is_empty() && (rest != *span || self.falls_short(span.holding)) {

@@ -1,6 +1,5 @@
 //! Rewriting the bad blocks of one file from good copies, and marking those that have none.
 
-use crate::shim::Shim;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 

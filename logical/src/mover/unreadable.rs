@@ -8,7 +8,6 @@ use crate::data::Edit;
 use crate::index::ranges::{Holding, Slots, Span};
 use crate::ledger::Depth;
 use crate::members::{Leaving, Member};
-use crate::shim::Shim;
 
 /// How often a block is tried before it is given up with its device.
 const LAST_TRIES: usize = 8;

@@ -3,7 +3,6 @@
 //! Parity covers what the physical files hold, holes as zeros, whether or not a range still names
 //! it. Data and parity change in the same checkpoint, so there is no write hole.
 
-use crate::shim::Shim;
 use std::ops::Range;
 
 use loris_interface::{BLOCK_BYTES, Error, Result};

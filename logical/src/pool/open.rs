@@ -48,16 +48,22 @@ impl Start {
         let (tier_ids, journal_bytes, meta_index_pages) =
             (label.tier_ids()?, label.journal_bytes, label.meta_index_pages);
         let roster = Arc::new(Roster::new(label.tiers.clone(), members));
-        let checkpointer =
-            Arc::new(Checkpointer::new(roster.clone(), clock.clone(), label, last_number, options.seed));
-        let metadata = Metadata::open(
+        let checkpointer = Arc::new(Checkpointer::new(
             roster.clone(),
-            checkpointer.clone(),
             clock.clone(),
-            options.metadata_lag_max,
-            journal_bytes,
-        );
-        let metadata = Arc::new(metadata?);
+            label.clone(),
+            last_number,
+            options.seed,
+        ));
+        let (metadata, meta_index_pages) = match &options.repair {
+            Some(repair) => repair.open_metadata(&roster, &checkpointer, &label, options)?,
+            None => {
+                let (clock, lag_max) = (clock.clone(), options.metadata_lag_max);
+                let metadata =
+                    Metadata::open(roster.clone(), checkpointer.clone(), clock, lag_max, journal_bytes);
+                (Arc::new(metadata?), meta_index_pages)
+            }
+        };
         let pages = Arc::new(IndexPages::new(metadata.clone(), tier_ids, options.index_cache_bytes)?);
         let volumes = Volumes::open(
             roster.clone(),
@@ -180,6 +186,10 @@ impl Pool {
             let is_due = !volume.with(|record| record.snapshot) || volume.placements().is_none();
             volumes.amend_sweep(volume, |sweep| sweep.is_wanted |= is_due);
         }
+        if options.repair.is_some() {
+            // The rest needs sound indexes, and a repair takes its own checkpoints.
+            return Ok(pool);
+        }
         if recovered.forked {
             checkpointer.commit_absences()?;
             checkpointer.involve_everyone();
@@ -191,13 +201,27 @@ impl Pool {
         } else if recovered.outdated_format {
             checkpointer.involve_everyone();
         }
-        // In a small pool these are done at once, so that all its files can be read and are counted.
-        for step in [&|| pool.readmitter.step(), &|| pool.counter.step()] as [&dyn Fn() -> Progress; 2] {
-            (0..STEPS_AT_MOUNT).take_while(|_| step() == Progress::Worked).for_each(drop);
-        }
-        checkpointer.check_running()?;
+        pool.catch_up_briefly()?;
         pool.policies.start();
         Ok(pool)
+    }
+
+    /// Finishes what a mount leaves to the background in a large pool: judging the devices that have
+    /// come back, and counting volumes that have no counts.
+    pub fn catch_up(&self) -> Result<()> {
+        self.catch_up_within(usize::MAX)
+    }
+
+    /// In a small pool this is all that it takes.
+    pub(super) fn catch_up_briefly(&self) -> Result<()> {
+        self.catch_up_within(STEPS_AT_MOUNT)
+    }
+
+    fn catch_up_within(&self, steps: usize) -> Result<()> {
+        for step in [&|| self.readmitter.step(), &|| self.counter.step()] as [&dyn Fn() -> Progress; 2] {
+            (0..steps).take_while(|_| step() == Progress::Worked).for_each(drop);
+        }
+        self.base.checkpointer.check_running()
     }
 
     fn assemble(id: PoolId, start: Start, options: &PoolOptions) -> Result<Self> {

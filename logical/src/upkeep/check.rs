@@ -11,7 +11,6 @@ use crate::index::Index;
 use crate::index::placements::PlacementCounts;
 use crate::index::ranges::{ALL_BLOCKS, Holding, Span, byte_count, bytes_of};
 use crate::index::record::{METADATA_SLOT, Record, Totals, logical, physical};
-use crate::layout::tolerance;
 use crate::members::{Member, Replica, Roster};
 use crate::metadata::{Metadata, ReplicaFiles, SYSTEM_VOLUME, is_replica_volume};
 use crate::volumes::{Volume, Volumes, after};
@@ -214,13 +213,14 @@ impl Checker {
         Ok(None)
     }
 
-    fn check_copies(&self, reader: &Reader<'_>, Span { blocks, holding }: &Span) -> Result<Fault> {
-        let (record, io) = (reader.record, reader.io);
+    fn check_copies(&self, reader: &Reader<'_>, span: &Span) -> Result<Fault> {
+        let (record, io, Span { blocks, holding }) = (reader.record, reader.io, span);
         if record.copies(holding.named()).count() != holding.current().count() + holding.behind().count() {
             return fault("names a copy that it does not have");
         }
-        if tolerance(record.copies(reader.sources(*holding)).map(|copy| &copy.layout), &io.members).is_none()
-        {
+        if holding.is_unreadable() {
+            return fault("has a block of which no copy can be read");
+        } else if reader.shortfall(span).lost_bytes > 0 {
             return fault("has no copy on a working device");
         }
         for copy in record.copies(holding.named()) {

@@ -56,6 +56,11 @@ impl Volume {
         look(&self.record.lock())
     }
 
+    /// Changes its record, for a repair.
+    pub(crate) fn amend(&self, _: &Exclusive<'_>, change: impl FnOnce(&mut VolumeRecord)) {
+        change(&mut self.record.lock());
+    }
+
     pub(crate) fn check_alive(&self) -> Result<()> {
         if self.deleted.load(SeqCst) { Err(Error::NoVolume(self.id)) } else { Ok(()) }
     }
@@ -147,6 +152,11 @@ impl Volumes {
         });
         self.install(id, record, self.load_counts(number), is_saved);
         Ok(())
+    }
+
+    /// Puts a volume in use whose record was lost. It has yet to be counted.
+    pub(crate) fn adopt(&self, id: VolumeId, record: VolumeRecord) {
+        self.install(id, record, VolumeCounts::default(), false);
     }
 
     /// Puts a volume in use, in place of any other with that id.

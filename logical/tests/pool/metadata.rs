@@ -39,7 +39,7 @@ fn the_slow_tier_alone_is_an_older_pool_whose_lost_files_give_errors() {
     assert!(rig.holds(cold, &bytes(2, 50_000)));
     assert!(matches!(rig.get(hot), Err(Error::Lost { .. })));
     assert!(matches!(rig.get(late), Err(Error::NoFile(_))));
-    assert_eq!(rig.pool.status().damaged_files, [hot]);
+    assert_eq!(rig.pool.status().protection.lost_bytes, 50_000u64.next_multiple_of(4096));
 }
 
 #[test]

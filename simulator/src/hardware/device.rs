@@ -72,7 +72,7 @@ impl SimulatedDevice {
     pub fn flip_bit(&self, offset: u64) {
         let (block, byte) = (offset as usize / BLOCK_BYTES, offset as usize % BLOCK_BYTES);
         let disk = &mut self.rack.0.lock().bays[self.bay].disk;
-        for image in [&mut disk.visible, &mut disk.durable] {
+        for image in [&mut disk.visible, &mut disk.durable, &mut disk.earlier] {
             image.edit(block, |bytes| bytes[byte] ^= 1);
         }
     }

@@ -64,12 +64,14 @@ pub(crate) struct Disk {
     pub(crate) visible: Image,
     /// What the last flush left.
     pub(crate) durable: Image,
+    /// What it held before the last flush that changed anything.
+    pub(crate) earlier: Image,
     unflushed: Vec<Unflushed>,
 }
 
 impl Disk {
     pub(crate) fn new(image: Image) -> Self {
-        Self { visible: image.clone(), durable: image, unflushed: Vec::new() }
+        Self { visible: image.clone(), durable: image.clone(), earlier: image, unflushed: Vec::new() }
     }
 
     pub(crate) fn accept(&mut self, request: Unflushed) {
@@ -78,8 +80,10 @@ impl Disk {
     }
 
     pub(crate) fn flush(&mut self) {
-        self.durable = self.visible.clone();
-        self.unflushed.clear();
+        if !self.unflushed.is_empty() {
+            self.earlier = std::mem::replace(&mut self.durable, self.visible.clone());
+            self.unflushed.clear();
+        }
     }
 
     /// One of the images that the device may hold if its write cache is lost now.

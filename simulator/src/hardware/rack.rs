@@ -48,6 +48,15 @@ impl Cut {
         self.rack_of(seed, |disk| disk.durable.clone())
     }
 
+    /// The same where `device` has acknowledged its last flush, and forgotten it.
+    pub fn restore_forgetful(&self, seed: u64, device: &str) -> Rack {
+        let rack = Rack::new(seed);
+        for (name, disk) in &self.disks {
+            rack.insert(name, if name == device { &disk.earlier } else { &disk.durable }.clone());
+        }
+        rack
+    }
+
     /// The rack after the death of its process alone: all is visible, and as volatile as it was.
     pub fn restore_powered(&self, seed: u64) -> Rack {
         let rack = Rack::new(seed);

@@ -75,6 +75,10 @@ impl Generator {
             }
             Strain::Failure => self.outage(simulation),
             Strain::Sweep => Some(Command::Sweep),
+            Strain::Rot => {
+                let device = self.pick(&simulation.stack.pool().status().devices).name;
+                Some(Command::Rot { device, place: self.random.random() })
+            }
         }
     }
 
@@ -155,9 +159,13 @@ impl Generator {
             });
         }
         self.planned.push(Command::Replug);
-        match self.random.random_range(0..3) {
+        match self.random.random_range(0..4) {
             0 => self.planned.push(Command::Wait(Duration::from_secs(6))),
             1 => self.planned.push(Command::Sweep),
+            2 => {
+                let first = self.snapshots(simulation.history.current());
+                self.planned.extend(first);
+            }
             _ => {
                 let first = self.small_files(simulation.history.current());
                 self.planned.extend(first);

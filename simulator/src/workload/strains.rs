@@ -24,10 +24,11 @@ pub(super) enum Strain {
     DeviceChange,
     Failure,
     Sweep,
+    Rot,
 }
 
 impl Strain {
-    pub(super) const ALL: [Self; 13] = [
+    pub(super) const ALL: [Self; 14] = [
         Self::FillPool,
         Self::FillTier,
         Self::SmallFiles,
@@ -41,6 +42,7 @@ impl Strain {
         Self::DeviceChange,
         Self::Failure,
         Self::Sweep,
+        Self::Rot,
     ];
 }
 

@@ -172,6 +172,8 @@ fn reads_that_fail_only_for_a_while_cost_no_node() {
         let module = reopen(&spy);
         module.delete(file(0)).unwrap();
         spy.faults.lock().next_reads = failures;
+        assert!(matches!(module.stat(file(FILES - 1)), Ok(_) | Err(Error::Io { .. })));
+        spy.faults.lock().next_reads = failures;
         let outcome = module.delete(file(50));
         assert!(matches!(outcome, Ok(()) | Err(Error::Io { .. })));
         spy.faults.lock().next_reads = 0;

@@ -69,7 +69,7 @@ fn a_bad_block_is_reported_for_each_file_that_has_it_and_once_for_all_snapshots(
 #[test]
 fn a_cursor_can_be_used_again_and_after_a_remount() {
     let (spy, module) = with_snapshots(3);
-    spy.flip_bit(spy.places_of(b"<4000/0>")[0]);
+    spy.flip_bit(spy.places_of(b"<3000/0>")[0]);
     let cursor = (0..12).fold(Vec::new(), |cursor, _| module.scrub_on(&cursor).unwrap().step.next.unwrap());
     assert!(cursor.len() < 32);
     let mut at = cursor.clone();
@@ -79,7 +79,7 @@ fn a_cursor_can_be_used_again_and_after_a_remount() {
         at = step.next.unwrap();
     }
     for (module, cursor) in [(module, at), (reopen(&spy), cursor)] {
-        assert_eq!(scrub_with(&*module, &cursor, || {}).step.bad_blocks, [(file(4000), 0)]);
+        assert_eq!(scrub_with(&*module, &cursor, || {}).step.bad_blocks, [(file(3000), 0)]);
     }
 }
 

@@ -6,8 +6,8 @@ use loris_interface::{DeviceKind, Error, FileId, FileType, Generation, Module, N
 
 use crate::harm::{destroy, is_damaged, node_of, nodes};
 use crate::rig::{
-    BLOCK, MIB, VOLUME, assert_sound, checkpoint, contents, file, pattern, problems, put, reopen, repair,
-    scrub, settle,
+    BLOCK, MIB, VOLUME, assert_sound, checkpoint, contents, file, options, pattern, problems, put, reopen,
+    reopen_with, repair, scrub, settle,
 };
 use crate::spy::Spy;
 
@@ -169,8 +169,9 @@ fn a_large_file_loses_only_what_its_lost_leaf_mapped_whatever_is_changed_around_
 fn reads_that_fail_only_for_a_while_cost_no_node() {
     for failures in [1, 2, 3, 5, 50] {
         let spy = small_files(16 * MIB, false);
-        let module = reopen(&spy);
-        module.delete(file(0)).unwrap();
+        let mut options = options();
+        options.node_cache_bytes = 0;
+        let module = reopen_with(spy.clone(), &options);
         spy.faults.lock().next_reads = failures;
         assert!(matches!(module.stat(file(FILES - 1)), Ok(_) | Err(Error::Io { .. })));
         spy.faults.lock().next_reads = failures;

@@ -138,11 +138,12 @@ fn run(registry: &Registry, plans: impl Iterator<Item = Plan>, cuts: u64, failur
 
 fn report(runs: u32, total: Tally, failures: u32, start: Instant) {
     println!(
-        "{runs} runs, {} commands, {} moves, {} cuts ({} during recovery), {failures} failures in {:.0?}",
+        "{runs} runs, {} commands, {} moves, {} cuts ({} during recovery), {} claims tested, {failures} failures in {:.0?}",
         total.commands,
         total.moves,
         total.cuts,
         total.cuts_in_recovery,
+        total.claims,
         start.elapsed()
     );
 }

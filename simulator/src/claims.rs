@@ -31,8 +31,8 @@ pub(crate) fn says_all_is_well(status: &Status) -> bool {
 }
 
 impl Simulation {
-    /// Cuts the power, and takes away a device that the pool says it can lose, or has that device
-    /// forget its last flush. Nothing that was promised may be missing.
+    /// Cuts the power, and takes away a device that the pool says it can lose, or in a redundant pool
+    /// has it forget its last flush. Nothing that was promised may be missing.
     pub(crate) fn examine_claim(&mut self) -> Result<(), String> {
         let random = &mut ChaCha8Rng::seed_from_u64(self.cut_random.random());
         let (status, cut) = (self.stack.pool().status(), self.rack.cut());
@@ -42,7 +42,7 @@ impl Simulation {
         let Some(victim) = spare.choose(random).filter(|_| is_informed) else { return Ok(()) };
         self.tally.claims += 1;
         let (mut absent, seed) = (self.unplugged.clone(), random.random());
-        let (rack, fate) = if random.random_ratio(1, 3) {
+        let (rack, fate) = if random.random_ratio(1, 3) && self.cover.is_complete() {
             (cut.restore_forgetful(seed, victim), "forgets its last flush")
         } else {
             absent.push(victim.clone());

@@ -141,11 +141,17 @@ impl Checkpointer {
     }
 
     fn commit_cut(&self, cut: &mut Cut) -> Result<()> {
+        let spares: Vec<_> = cut.label.members.iter().map(|entry| entry.spare).collect();
         // Each round that is repeated has lost a device, so the rounds are bounded.
         loop {
             self.notice_failures();
             self.check_running()?;
             self.leave_out_failed(&mut cut.label)?;
+            // A device that has failed may have had the other copy.
+            let failures = self.failures.load(SeqCst).try_into().unwrap_or(u8::MAX);
+            for (entry, spare) in cut.label.members.iter_mut().zip(&spares) {
+                entry.spare = spare.saturating_sub(failures);
+            }
             let label = cut.label.encode()?;
             let left_out =
                 |member: &Member| cut.label.entry(member.device).is_some_and(|entry| entry.trust.is_some());

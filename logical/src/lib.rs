@@ -73,6 +73,7 @@ pub use mover::Moved;
 pub use options::PoolOptions;
 pub use policies::Tap;
 pub use pool::Pool;
+pub use pool::protection::SweepMark;
 pub use pool::repair::{Findings, Incomplete, Repair, RepairScope};
 pub use report::*;
 pub use settings::{Redundancy, RedundancyError, Rule, Setting};

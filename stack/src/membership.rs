@@ -73,11 +73,11 @@ impl Stack {
         Ok(id)
     }
 
-    /// Returns once the pool has converted, drained and rebuilt all that it has to, and that is durable.
+    /// Returns once the pool has converted, drained and rebuilt all that it has to by now, and that is durable.
     pub fn wait_for_sweep(&self, watch: Watch<'_>) -> Result<()> {
         self.durably(|| {
-            let (mut last, mut stalled) = (None, Duration::ZERO);
-            while let Some(sweep) = self.pool.sweep_status() {
+            let (mut last, mut stalled, mark) = (None, Duration::ZERO, self.pool.sweep_mark());
+            while let Some(sweep) = self.pool.sweep_status_since(mark) {
                 Advance { files: 0, done: sweep.done, total: Some(sweep.total) }.tell(watch)?;
                 let advanced = last.replace(sweep.done) != Some(sweep.done);
                 let worked = self.step(Background::Upkeep) == Progress::Worked;

@@ -2,7 +2,7 @@
 
 mod files;
 mod open;
-mod protection;
+pub(crate) mod protection;
 pub(crate) mod repair;
 mod scrub;
 mod status;

@@ -14,6 +14,10 @@ use crate::report::{JobStatus, Protection};
 use crate::settings::Redundancy;
 use crate::volumes::Volume;
 
+/// A moment in the life of the sweep.
+#[derive(Clone, Copy, Debug)]
+pub struct SweepMark(u64);
+
 impl Pool {
     pub(super) fn protection(&self) -> Protection {
         let Base { roster, checkpointer, catalog, volumes, .. } = &self.base;
@@ -105,11 +109,23 @@ impl Pool {
 
     /// How far the background work on redundancy and devices has come, while there is any.
     pub fn sweep_status(&self) -> Option<JobStatus> {
-        let is_busy = self.sweep.is_pending()
-            || self.readmitter.is_pending()
+        (self.sweep.is_pending() || self.has_other_upkeep()).then(|| self.sweep.progress())
+    }
+
+    /// Marks the present, for [`Self::sweep_status_since`].
+    pub fn sweep_mark(&self) -> SweepMark {
+        SweepMark(self.sweep.rounds())
+    }
+
+    /// [`Self::sweep_status`], but `None` also once all that had been asked for by `mark` is done.
+    pub fn sweep_status_since(&self, mark: SweepMark) -> Option<JobStatus> {
+        self.sweep_status().filter(|_| !self.sweep.has_served(mark.0) || self.has_other_upkeep())
+    }
+
+    fn has_other_upkeep(&self) -> bool {
+        self.readmitter.is_pending()
             || self.counter.is_pending()
             || self.replicas.is_pending()
-            || self.tidier.is_pending();
-        is_busy.then(|| self.sweep.progress())
+            || self.tidier.is_pending()
     }
 }

@@ -87,6 +87,10 @@ impl Attempts {
                 || (self.has_work(volume) && self.is_worth_a_try(volume.id, Kind::Pass)))
     }
 
+    pub(super) fn has_data_to_move(&self, volume: &Volume) -> bool {
+        self.needy_blocks(volume, false) > 0 && self.is_worth_a_try(volume.id, Kind::Pass)
+    }
+
     pub(super) fn may_follow(&self, volume: &Volume) -> bool {
         self.is_worth_a_try(leader_of(volume), Kind::Follow)
     }

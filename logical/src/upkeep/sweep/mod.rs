@@ -12,8 +12,8 @@ mod follow;
 mod pass;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use attempts::Attempts;
@@ -38,6 +38,8 @@ use crate::volumes::{SweepState, Volume, Volumes};
 const FOLLOWERS_MIN: usize = 3;
 /// Snapshots follow a user's moves once those have paused for this long.
 const MOVES_PAUSE: Duration = Duration::from_millis(500);
+/// One round may have begun before a request, and the next may only finish the pass of an earlier mount.
+const ROUNDS_TO_SERVE: u64 = 3;
 
 enum Job {
     Pass(Pass),
@@ -69,6 +71,8 @@ pub(crate) struct Sweep {
     driver: Mutex<Driver>,
     /// It has done some work since it was last at rest.
     is_awake: AtomicBool,
+    /// How often the turn has come back to the first volume that needs it.
+    rounds: AtomicU64,
 }
 
 impl Sweep {
@@ -95,6 +99,7 @@ impl Sweep {
             devices,
             driver: Mutex::default(),
             is_awake: false.into(),
+            rounds: 0.into(),
         }
     }
 
@@ -107,6 +112,19 @@ impl Sweep {
             || self.queue.is_pending()
             || (self.may_run()
                 && (self.roster.members().iter().any(|member| member.leaving().is_some()) || self.has_job()))
+    }
+
+    pub(crate) fn rounds(&self) -> u64 {
+        self.rounds.load(SeqCst)
+    }
+
+    /// Whether all that is left to do has been asked for since it had made so many `rounds`. Clients
+    /// that keep asking for passes may never let it come to rest.
+    pub(crate) fn has_served(&self, rounds: u64) -> bool {
+        let is_needy = |volume: &Arc<Volume>| self.leads(volume) || self.attempts.has_data_to_move(volume);
+        self.rounds() >= rounds + ROUNDS_TO_SERVE
+            && self.roster.members().iter().all(|member| member.leaving().is_none())
+            && !self.volumes.all().iter().any(is_needy)
     }
 
     /// How many of the files that wait for a pass it has passed.
@@ -192,6 +210,7 @@ impl Sweep {
                 continue;
             };
             self.is_awake.store(true, SeqCst);
+            self.rounds.fetch_add(u64::from(leader.is_none() && volume.id < driver.next_volume), SeqCst);
             (driver.job, driver.next_volume) = (Some(job), VolumeId(volume.id.0 + 1));
             return Ok(Walk::Going);
         }

@@ -1,0 +1,130 @@
+//! Upkeep keeps what snapshots and copies share, and works on it once.
+
+use loris_interface::Device;
+use loris_logical::Setting;
+use loris_simulator::{Command, Cuts, Operation, Simulation};
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::scene::*;
+
+/// A whole number of rows in every layout.
+const FILE: Sample = Sample { path: "a", bytes: 1536 << 10, tag: 1 };
+/// For metadata, and for the blocks that are written between the snapshots.
+const SLACK_BYTES: u64 = 2 * MIB;
+
+/// One file, `copies` of it, each made from the one before, and `snapshots` that each differ in a block.
+fn shared(redundancy: &str, copies: usize, snapshots: u32) -> Simulation {
+    let mut setup = setup_with("cold-dst", redundancy, 0, 0);
+    setup.devices = [vec![("ssd", 2 * SMALL); 2], vec![("hdd", 4 * SMALL); 5]].concat();
+    let mut simulation = simulate(setup);
+    simulation.run(FILE.operations()).unwrap();
+    simulation.run([move_to("", "hdd")]).unwrap();
+    let mut from = FILE.path.to_owned();
+    for to in (0..copies).map(|number| format!("copy-{number}")) {
+        let copy =
+            Operation::CopyRange { from, from_offset: 0, to: to.clone(), to_offset: 0, length: FILE.bytes };
+        simulation.run([Operation::create(&to), copy]).unwrap();
+        from = to;
+    }
+    for number in 0..snapshots {
+        let snapshot = Operation::Snapshot { from: String::new(), to: format!("at-{number}") };
+        simulation.run([snapshot]).unwrap();
+        simulation.run([Operation::write(FILE.path, 4096 * u64::from(number), 4096, 2 + number)]).unwrap();
+    }
+    simulation.run([Command::Remount]).unwrap();
+    simulation
+}
+
+fn settled_bytes(simulation: &mut Simulation) -> u64 {
+    simulation.run([Command::Sweep, wait(2), Operation::Sync.into()]).unwrap();
+    simulation.stack().settle();
+    simulation.run([Command::Remount]).unwrap();
+    used_bytes(simulation.stack())
+}
+
+/// The HDD with the most on it.
+fn fullest(simulation: &Simulation) -> String {
+    let devices =
+        simulation.stack().pool().status().devices.into_iter().filter(|device| device.tier == "hdd");
+    devices.max_by_key(|device| device.used_bytes).unwrap().name
+}
+
+#[test]
+fn any_upkeep_leaves_one_set_of_blocks_for_all_who_shared_them() {
+    for seed in 0..8 {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let levels = ["mirror", "parity:1"];
+        let (copies, snapshots) = (random.random_range(0..4), *[0, 2, 6].choose(random).unwrap());
+        let mut simulation = shared(levels[seed as usize % 2], copies, snapshots);
+        simulation.cut(Cuts::OneIn(200));
+        let bytes_max = settled_bytes(&mut simulation) + FILE.bytes + SLACK_BYTES;
+        for _ in 0..4 {
+            let (old, size_bytes) = (fullest(&simulation), 4 * SMALL);
+            let level = levels.choose(random).unwrap().parse().unwrap();
+            let commands = match random.random_range(0..5) {
+                0 => vec![move_to(FILE.path, "ssd"), move_to("", "hdd")],
+                1 => vec![Command::Set { path: String::new(), setting: Setting::Redundancy(Some(level)) }],
+                2 => vec![Command::ReplaceDevice { old, size_bytes }],
+                3 => vec![Command::Unplug(vec![old.clone()]), Command::ReplaceDevice { old, size_bytes }],
+                _ => vec![
+                    Command::AddDevice { tier: "hdd".into(), size_bytes, rebalance: false },
+                    Command::RemoveDevice(old),
+                ],
+            };
+            simulation.run(commands.clone()).unwrap();
+            let bytes = settled_bytes(&mut simulation);
+            assert!(
+                bytes <= bytes_max,
+                "seed {seed}: {bytes} bytes are used, not {bytes_max}, after {commands:?}"
+            );
+            assert_eq!(simulation.stack().pool().status().protection.under_protected_bytes, 0, "seed {seed}");
+            simulation.run([Command::Replug, Command::Sweep]).unwrap();
+        }
+        simulation.finish().unwrap();
+    }
+}
+
+#[test]
+fn a_scrub_reads_shared_blocks_once() {
+    let mut simulation = shared("mirror", 3, 12);
+    let read_bytes = |simulation: &Simulation| {
+        simulation.rack().devices().iter().map(|device| device.stats().read_bytes).sum::<u64>()
+    };
+    let (used_bytes, before) = (used_bytes(simulation.stack()), read_bytes(&simulation));
+    simulation.run([Command::Scrub]).unwrap();
+    let read_bytes = read_bytes(&simulation) - before;
+    assert!((2 * FILE.bytes..=2 * used_bytes).contains(&read_bytes), "{read_bytes} of {used_bytes}");
+}
+
+#[test]
+fn a_parity_rebuild_writes_about_what_the_dead_disk_held() {
+    let mut simulation = shared("parity:1", 2, 6);
+    let devices = simulation.stack().pool().status().devices.into_iter();
+    let old = devices
+        .filter(|device| device.tier == "hdd" && !device.holds_metadata)
+        .max_by_key(|device| device.used_bytes)
+        .unwrap();
+    let written_bytes = |simulation: &Simulation| {
+        let status = simulation.stack().pool().status();
+        let is_plain =
+            |name: &str| status.devices.iter().any(|device| device.name == name && !device.holds_metadata);
+        let disks = simulation.rack().devices().into_iter().filter(|device| is_plain(device.name()));
+        disks
+            .map(|device| (device.name().to_owned(), device.image().written().count() as u64 * 4096))
+            .collect::<Vec<_>>()
+    };
+    simulation.run([Command::Unplug(vec![old.name.clone()])]).unwrap();
+    let before = written_bytes(&simulation);
+    simulation
+        .run([Command::ReplaceDevice { old: old.name, size_bytes: 4 * SMALL }, Command::Sweep])
+        .unwrap();
+    for (name, bytes) in written_bytes(&simulation) {
+        let gained =
+            bytes.saturating_sub(before.iter().find(|known| known.0 == name).map_or(0, |known| known.1));
+        let bytes_max = if name == "hdd5" { old.used_bytes + MIB } else { FILE.bytes / 5 };
+        assert!(gained <= bytes_max, "{name} has gained {gained} bytes");
+    }
+    simulation.finish().unwrap();
+}

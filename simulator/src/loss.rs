@@ -44,6 +44,8 @@ impl Simulation {
                     | PoolError::Files(Error::Lost { .. }),
                 )
                 | StackError::Files(Error::Lost { .. })
+                | StackError::Log(Error::Lost { .. })
+                | StackError::NeedsRepair(Error::Lost { .. })
                 | StackError::Naming(NamingError::Storage(Error::Lost { .. }))
                 | StackError::Device(_)
                 | StackError::NoDevices,

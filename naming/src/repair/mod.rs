@@ -74,9 +74,9 @@ pub fn repair(store: &dyn Store, files: FileList<'_>, order: &mut RepairOrder) -
 fn hash_key(store: &dyn Store, order: &RepairOrder) -> Result<HashKey> {
     for &volume in &order.volumes {
         let header = store.attribute(ledger::file(volume), ledger::HEADER_KEY).ok().flatten();
-        match header.map(|header| ledger::decode_header(&header)) {
-            Some(outcome @ (Ok(_) | Err(NamingError::NewerFormat { .. }))) => return outcome,
-            _ => {}
+        let key = header.map(|header| ledger::decode_header(&header));
+        if let Some(outcome @ (Ok(_) | Err(NamingError::NewerFormat { .. }))) = key {
+            return outcome;
         }
     }
     Ok(HashKey::derive(&order.pool.0.to_le_bytes()))

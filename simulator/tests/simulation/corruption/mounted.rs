@@ -26,10 +26,10 @@ fn renaming_and_removing_everything_beside_a_lost_page_does_not_halt_the_pool() 
             let name = path.file_name().unwrap().as_encoded_bytes();
             let removed = naming.resolve(path.parent().unwrap()).and_then(|parent| match item.kind {
                 Kind::Directory => naming.rmdir(parent, name),
-                _ => naming
-                    .rename(parent, name, parent, b"going", RenameMode::Replace)
-                    .and_then(|()| naming.unlink(parent, b"going"))
-                    .or_else(|_| naming.unlink(parent, name)),
+                _ => match naming.rename(parent, name, parent, b"going", RenameMode::NoReplace) {
+                    Ok(()) => naming.unlink(parent, b"going"),
+                    Err(_) => naming.unlink(parent, name),
+                },
             });
             match removed {
                 Ok(()) | Err(NamingError::NotEmpty) => {}

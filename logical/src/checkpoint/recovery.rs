@@ -210,6 +210,10 @@ fn open_member(
     if is_behind && own.number < trust.through {
         (trust.through, trust.covered) = (own.number, is_covered && entry.trust.is_none());
     }
+    // One that was behind, and whose readmission was cut short, still has what it had before that.
+    let before = found.checkpoints.iter().find(|(_, theirs)| theirs.number <= trust.through);
+    let newest =
+        before.filter(|_| is_behind && own.number > label.number).map_or(newest, |(saved, _)| saved.clone());
     let (saved, state, drift) = match exact {
         Some(saved) if entry.trust.is_none() => (saved, DeviceState::Online, Drift::None),
         // Anything newer is a commit that it failed in, or its own readmission, cut short. Neither

@@ -66,6 +66,17 @@ impl Edit<'_> {
         })
     }
 
+    /// A device that reads nothing at all has failed, and its blocks are not to blame.
+    fn give_up_on_dead(&self, holding: Holding) {
+        let ids = self.record.layouts(holding.named()).flat_map(|layout| &layout.members);
+        for member in ids.filter_map(|&id| self.io.members.by_id(id)) {
+            if member.online().is_some_and(|module| !module.is_answering()) {
+                let _ = member.must_follow(Err(Error::Invalid("no part of it can be read")));
+                self.data.checkpointer.notice_failures();
+            }
+        }
+    }
+
     /// Reads every copy of `blocks` on the devices in service, and mends those that are bad. Blocks
     /// without a good copy are marked, and those that read again are unmarked. Returns the first
     /// block that cannot be read although its devices are there.
@@ -76,6 +87,7 @@ impl Edit<'_> {
             if !span.holding.is_file_data() || (!span.holding.is_unreadable() && self.is_sound(&span)) {
                 continue;
             }
+            self.give_up_on_dead(span.holding);
             for block in span.blocks {
                 // A copy with a device out of service is never written.
                 let whole = self.record.copies(span.holding.named());

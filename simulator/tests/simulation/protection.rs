@@ -108,7 +108,7 @@ fn a_mirror_stands_whichever_device_forgets_its_last_flush() {
 #[test]
 fn a_checkpoint_that_lacks_both_copies_of_a_write_does_not_stand() {
     for victim in ["hdd0", "hdd1"] {
-        let mut simulation = with_samples(setup_with("fast", "mirror", 1, 2));
+        let mut simulation = with_samples(setup_with("ssd-only", "mirror", 1, 2));
         simulation
             .run([
                 Command::Sweep,

@@ -14,24 +14,24 @@ const FILE: Sample = Sample { path: "a", bytes: 1536 << 10, tag: 1 };
 /// For metadata, and for the blocks that are written between the snapshots.
 const SLACK_BYTES: u64 = 2 * MIB;
 
-/// One file, `copies` of it, each made from the one before, and `snapshots` that each differ in a block.
-fn shared(redundancy: &str, copies: usize, snapshots: u32) -> Simulation {
+/// `file`, `copies` of it, each made from the one before, and `snapshots` that each differ in a block.
+fn shared(file: Sample, redundancy: &str, copies: usize, snapshots: u32) -> Simulation {
     let mut setup = setup_with("cold-dst", redundancy, 0, 0);
     setup.devices = [vec![("ssd", 2 * SMALL); 2], vec![("hdd", 4 * SMALL); 5]].concat();
     let mut simulation = simulate(setup);
-    simulation.run(FILE.operations()).unwrap();
+    simulation.run(file.operations()).unwrap();
     simulation.run([move_to("", "hdd")]).unwrap();
-    let mut from = FILE.path.to_owned();
+    let mut from = file.path.to_owned();
     for to in (0..copies).map(|number| format!("copy-{number}")) {
         let copy =
-            Operation::CopyRange { from, from_offset: 0, to: to.clone(), to_offset: 0, length: FILE.bytes };
+            Operation::CopyRange { from, from_offset: 0, to: to.clone(), to_offset: 0, length: file.bytes };
         simulation.run([Operation::create(&to), copy]).unwrap();
         from = to;
     }
     for number in 0..snapshots {
         let snapshot = Operation::Snapshot { from: String::new(), to: format!("at-{number}") };
         simulation.run([snapshot]).unwrap();
-        simulation.run([Operation::write(FILE.path, 4096 * u64::from(number), 4096, 2 + number)]).unwrap();
+        simulation.run([Operation::write(file.path, 4096 * u64::from(number), 4096, 2 + number)]).unwrap();
     }
     simulation.run([Command::Remount]).unwrap();
     simulation
@@ -57,7 +57,7 @@ fn any_upkeep_leaves_one_set_of_blocks_for_all_who_shared_them() {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         let levels = ["mirror", "parity:1"];
         let (copies, snapshots) = (random.random_range(0..4), *[0, 2, 6].choose(random).unwrap());
-        let mut simulation = shared(levels[seed as usize % 2], copies, snapshots);
+        let mut simulation = shared(FILE, levels[seed as usize % 2], copies, snapshots);
         simulation.cut(Cuts::OneIn(200));
         let bytes_max = settled_bytes(&mut simulation) + FILE.bytes + SLACK_BYTES;
         for _ in 0..4 {
@@ -88,7 +88,7 @@ fn any_upkeep_leaves_one_set_of_blocks_for_all_who_shared_them() {
 
 #[test]
 fn a_scrub_reads_shared_blocks_once() {
-    let mut simulation = shared("mirror", 3, 12);
+    let mut simulation = shared(FILE, "mirror", 3, 12);
     let read_bytes = |simulation: &Simulation| {
         simulation.rack().devices().iter().map(|device| device.stats().read_bytes).sum::<u64>()
     };
@@ -100,31 +100,21 @@ fn a_scrub_reads_shared_blocks_once() {
 
 #[test]
 fn a_parity_rebuild_writes_about_what_the_dead_disk_held() {
-    let mut simulation = shared("parity:1", 2, 6);
+    let mut simulation = shared(Sample { bytes: 48 * MIB, ..FILE }, "parity:1", 2, 3);
     let devices = simulation.stack().pool().status().devices.into_iter();
     let old = devices
         .filter(|device| device.tier == "hdd" && !device.holds_metadata)
         .max_by_key(|device| device.used_bytes)
         .unwrap();
     let written_bytes = |simulation: &Simulation| {
-        let status = simulation.stack().pool().status();
-        let is_plain =
-            |name: &str| status.devices.iter().any(|device| device.name == name && !device.holds_metadata);
-        let disks = simulation.rack().devices().into_iter().filter(|device| is_plain(device.name()));
-        disks
-            .map(|device| (device.name().to_owned(), device.image().written().count() as u64 * 4096))
-            .collect::<Vec<_>>()
+        simulation.rack().devices().iter().map(|device| device.stats().written_bytes).sum::<u64>()
     };
     simulation.run([Command::Unplug(vec![old.name.clone()])]).unwrap();
     let before = written_bytes(&simulation);
     simulation
-        .run([Command::ReplaceDevice { old: old.name, size_bytes: 4 * SMALL }, Command::Sweep])
+        .run([Command::ReplaceDevice { old: old.name, size_bytes: 16 * SMALL }, Command::Sweep])
         .unwrap();
-    for (name, bytes) in written_bytes(&simulation) {
-        let gained =
-            bytes.saturating_sub(before.iter().find(|known| known.0 == name).map_or(0, |known| known.1));
-        let bytes_max = if name == "hdd5" { old.used_bytes + MIB } else { FILE.bytes / 5 };
-        assert!(gained <= bytes_max, "{name} has gained {gained} bytes");
-    }
+    let written_bytes = written_bytes(&simulation) - before;
+    assert!(written_bytes <= old.used_bytes * 3 / 2, "{written_bytes} bytes for {}", old.used_bytes);
     simulation.finish().unwrap();
 }

@@ -110,7 +110,7 @@ fn a_mirror_that_has_no_room_is_not_passed_off_as_done() {
     let setting = Setting::Redundancy(Some(Redundancy::Mirror { copies: 2 }));
     pool.run([Command::Set { path: "batch-data".into(), setting }, Command::Sweep]).unwrap();
     let stack = pool.stack();
-    assert!(stack.pool().status().warnings.iter().any(|warning| warning.contains("redundancy")));
+    assert!(stack.pool().status().protection.under_protected_bytes > 0);
     let converted = stack.conform(stack.naming().resolve("batch-data").unwrap(), &mut unwatched);
     assert!(matches!(converted, Err(StackError::Full { .. })), "{converted:?}");
 }

@@ -9,7 +9,8 @@
 //! | `stack`      | background steps, checkpoints and closing              |
 //! | `walk`       | visiting a tree while it changes                       |
 //! | `steering`   | moves, pins and settings                               |
-//! | `survey`     | where data is, and which of it is lost                 |
+//! | `survey`     | where data is                                          |
+//! | `affected`   | the files that have lost data or lack redundancy       |
 //! | `membership` | adding, removing and replacing devices                 |
 //! | `integrity`  | check, repair and rescue                               |
 //! | `scrub`      | verifying a pool that is in use                        |

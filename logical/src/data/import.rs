@@ -59,11 +59,11 @@ impl Data {
     ) -> Result<Option<u64>> {
         let (wanted, draft) = (import.source.state.read().record.clone(), import.draft);
         let mut state = draft.state.write();
-        if state
-            .record
-            .as_ref()
-            .is_some_and(|held| wanted.as_ref().is_none_or(|it| it.file_type != held.file_type))
-        {
+        // A file that was never written has nothing on the devices.
+        let can_become = |held: &Record, it: &Record| {
+            it.file_type == held.file_type && (it.stamp != 0 || held.stamp == 0 || block > 0)
+        };
+        if state.record.as_ref().is_some_and(|held| !wanted.as_ref().is_some_and(|it| can_become(held, it))) {
             self.delete(guard, draft, &mut state)?;
         }
         let Some(wanted) = wanted else { return Ok(None) };

@@ -81,10 +81,9 @@ fn is_covered(label: &Label, found: &[Found]) -> bool {
         counted_on.partition(|entry| device(entry).is_some_and(|found| found.checkpoint(entry).is_some()));
     let may_lack = |entry: &&MemberEntry| {
         let Some(found) = device(entry) else { return true };
-        let is_one_short = found
-            .checkpoints
-            .first()
-            .is_some_and(|(saved, _)| saved.generation.0 + 1 == entry.committed.generation.0);
+        // One that was joining has only its blank state, with no label.
+        let newest = found.module.checkpoints().iter().map(|saved| saved.generation.0).max();
+        let is_one_short = newest.is_some_and(|newest| newest + 1 == entry.committed.generation.0);
         is_one_short && entry.committed.tag == label.tag && usize::from(entry.spare) >= lacking.len()
     };
     let has_metadata = |entry: &&MemberEntry| {

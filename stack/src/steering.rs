@@ -102,7 +102,9 @@ impl Stack {
             self.sync()?;
             let (mut sum, mut advance) = (Conversion::default(), Advance::default());
             // What cannot be read only makes the estimate lower.
-            for found in Walk::new(&self.naming, top).flatten().filter(|found| found.kind == Kind::File) {
+            for found in
+                Walk::without_snapshots(self, top)?.flatten().filter(|found| found.kind == Kind::File)
+            {
                 let _ = self.pool.estimate_conversion(found.inode.file(), top.file(), to, &mut sum);
                 advance.files += 1;
                 advance.tell(watch)?;
@@ -168,18 +170,26 @@ impl Stack {
 
     fn move_tree(&self, top: Inode, target: Option<Target<'_>>, watch: Watch<'_>) -> Result<MoveReport> {
         let (mut advance, mut pinned_files) = (Advance::default(), 0);
-        for found in Walk::new(&self.naming, top) {
-            let found = found?;
-            if found.kind == Kind::File {
-                match unless_gone(self.move_file(&found, target, found.inode != top, &mut advance, watch)) {
-                    Err(StackError::Pool(PoolError::Pinned)) if found.inode != top => pinned_files += 1,
-                    moved => advance.files += u64::from(moved?.is_some()),
+        let mut move_all = |walk: &mut Walk<'_>| {
+            for found in walk {
+                let found = found?;
+                if found.kind == Kind::File {
+                    match unless_gone(self.move_file(&found, target, found.inode != top, &mut advance, watch))
+                    {
+                        Err(StackError::Pool(PoolError::Pinned)) if found.inode != top => pinned_files += 1,
+                        moved => advance.files += u64::from(moved?.is_some()),
+                    }
                 }
+                advance.tell(watch)?;
             }
-            advance.tell(watch)?;
-        }
-        if self.pool.has_lagging_snapshots() {
-            self.wait_for_sweep(watch)?;
+            if self.pool.has_lagging_snapshots() { self.wait_for_sweep(watch) } else { Ok(()) }
+        };
+        let mut walk = Walk::without_snapshots(self, top)?;
+        move_all(&mut walk)?;
+        // They have followed, but for what they alone hold. Without a target, the sweep sees to that.
+        walk.passed_over.sort_unstable();
+        for &snapshot in walk.passed_over.iter().rev().filter(|_| target.is_some()) {
+            unless_gone(move_all(&mut Walk::new(&self.naming, snapshot)))?;
         }
         Ok(MoveReport { files: advance.files, copied_bytes: advance.done, pinned_files })
     }

@@ -1,16 +1,16 @@
 //! Visiting a tree while others change it.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry as Slot;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use loris_interface::Error;
+use loris_interface::{Error, VolumeId};
 use loris_logical::PoolError;
 use loris_naming::{Attributes, Entry, Inode, Kind, Naming, NamingError};
 
-use crate::{Result, StackError};
+use crate::{Result, Stack, StackError};
 
 const BATCH_ENTRIES: usize = 64;
 
@@ -31,11 +31,23 @@ pub(crate) struct Walk<'a> {
     top: Option<Inode>,
     levels: Vec<Level>,
     names_to_come: BTreeMap<Inode, u32>,
+    /// The volumes that it does not enter.
+    shunned: BTreeSet<VolumeId>,
+    /// The tops of those that it has come across.
+    pub(crate) passed_over: Vec<Inode>,
 }
 
 impl<'a> Walk<'a> {
     pub(crate) fn new(naming: &'a Naming, top: Inode) -> Self {
-        Self { naming, top: Some(top), levels: Vec::new(), names_to_come: BTreeMap::new() }
+        let (levels, names_to_come, shunned, passed_over) = Default::default();
+        Self { naming, top: Some(top), levels, names_to_come, shunned, passed_over }
+    }
+
+    /// One that stays out of the snapshots below `top`, which mostly repeat what it finds anyway.
+    pub(crate) fn without_snapshots(stack: &'a Stack, top: Inode) -> Result<Self> {
+        let snapshots =
+            stack.pool.volumes()?.into_iter().filter(|volume| volume.snapshot && volume.id != top.volume());
+        Ok(Self { shunned: snapshots.map(|volume| volume.id).collect(), ..Self::new(&stack.naming, top) })
     }
 
     /// The path from the top to the last item.
@@ -77,6 +89,10 @@ impl<'a> Walk<'a> {
     fn admit(&mut self, attributes: Attributes) -> Option<Attributes> {
         let Attributes { inode, kind, links, .. } = attributes;
         match kind {
+            Kind::Directory if self.shunned.contains(&inode.volume()) => {
+                self.passed_over.push(inode);
+                return None;
+            }
             // Renames beside the walk, or damage, can put a directory below itself.
             Kind::Directory if self.levels.iter().any(|level| level.directory == inode) => return None,
             Kind::Directory => {

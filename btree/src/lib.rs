@@ -15,7 +15,7 @@ use loris_interface::Result;
 
 pub use edit::{insert, remove};
 pub use mend::{Gap, Mended, mend};
-pub use search::{check, get, scan};
+pub use search::{check, get, scan, scan_within};
 
 /// The size of a page.
 pub const PAGE_BYTES: usize = 4096;

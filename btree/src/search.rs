@@ -27,6 +27,17 @@ pub fn get(pages: &impl Pages, key: &[u8]) -> Result<Option<Vec<u8>>> {
 pub fn scan(
     pages: &impl Pages,
     start: &[u8],
+    visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+) -> Result<()> {
+    scan_within(pages, &[], start, visit)
+}
+
+/// The same for the keys that start with `prefix`, as `start` does. It reads no leaf that cannot
+/// hold one, so the loss of such a leaf does not fail it.
+pub fn scan_within(
+    pages: &impl Pages,
+    prefix: &[u8],
+    start: &[u8],
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
 ) -> Result<()> {
     // Each leaf is found from the root by a key above the last one, so that no arrangement of
@@ -48,14 +59,15 @@ pub fn scan(
             }
             for index in node.find(&from)?.0..node.len() {
                 let (key, value) = node.cell(index)?;
-                if visit(key, value)?.is_break() {
+                if !key.starts_with(prefix) || visit(key, value)?.is_break() {
                     return Ok(());
                 }
             }
             match next {
                 None => return Ok(()),
-                Some(next) if next > from => from = next,
-                Some(_) => return Err(MALFORMED),
+                Some(next) if next <= from => return Err(MALFORMED),
+                Some(next) if next.starts_with(prefix) => from = next,
+                Some(_) => return Ok(()),
             }
             continue 'leaves;
         }

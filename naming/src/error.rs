@@ -103,6 +103,11 @@ impl NamingError {
         Self::Storage(Error::Malformed { what })
     }
 
+    /// Whether every copy of a page is bad, so that no second try can do better.
+    pub(crate) fn is_loss(&self) -> bool {
+        matches!(self, Self::Storage(Error::Damaged { .. }))
+    }
+
     /// For a file that a directory names: its absence is damage, not a handle gone stale.
     pub(crate) fn behind_entry(self) -> Self {
         match self {

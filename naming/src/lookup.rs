@@ -26,6 +26,21 @@ impl Naming {
         self.attributes(inode).map_err(NamingError::behind_entry)
     }
 
+    /// Made-up attributes for an entry whose file has lost its own. The kernel removes only names that
+    /// it could look up. They must never be the answer to a `stat`.
+    #[cfg(feature = "fuse")]
+    pub(crate) fn stand_in(&self, parent: Inode, name: &[u8]) -> Result<Attributes> {
+        use loris_interface::{BLOCK_BYTES, FileStat, Timestamp};
+
+        let _lock = self.locks.shared(parent);
+        let link = self.directory(parent)?.find(self.hash_key.name(name)?)?.ok_or(NamingError::NotFound)?;
+        let record = Record::new(link.kind, 0, &crate::Caller::ROOT, Timestamp::default());
+        // With a size, a read has to come here, and fails.
+        let stat =
+            FileStat { file_type: link.kind.file_type(), size: BLOCK_BYTES, allocated_bytes: BLOCK_BYTES };
+        Ok(record.attributes(self.visible(link), stat))
+    }
+
     /// The file at `path`, from the root. Symbolic links are followed, except as the last part.
     pub fn resolve(&self, path: impl AsRef<Path>) -> Result<Inode> {
         let parts = |path: &[u8]| -> Vec<Vec<u8>> {

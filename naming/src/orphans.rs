@@ -85,7 +85,8 @@ impl Naming {
             return Ok(());
         }
         let (_ledger_lock, mut ledger) = self.lock_ledger(inode.volume());
-        ledger.remove_orphan(inode)?;
+        // A lost page of the ledger never got to list it.
+        ledger.remove_orphan(inode).or_else(|error| if error.is_loss() { Ok(()) } else { Err(error) })?;
         let mut transaction = self.begin(Intent::Remove(inode.volume()))?;
         transaction.apply(|files| files.delete(inode.file()))?;
         transaction.store_tree(&ledger.tree)

@@ -1,19 +1,26 @@
 //! Taking names away.
 
-use loris_interface::{Intent, Timestamp};
+use loris_btree::Pages;
+use loris_interface::{Error, Intent, Timestamp};
 
 use crate::directory::Link;
 use crate::ledger::Ledger;
 use crate::locks::Guard;
 use crate::record::Record;
 use crate::transaction::Transaction;
+use crate::tree::Tree;
 use crate::{Inode, Kind, Naming, NamingError, Result};
+
+type HeldLedger<'a> = Box<(Guard<'a>, Ledger<'a>)>;
 
 /// What becomes of a file that loses a name.
 pub(crate) enum Fate<'a> {
+    /// It has other names, or is an orphan that a damaged ledger cannot list.
     Linked(Inode, Record),
-    Orphaned(Inode, Record, Box<(Guard<'a>, Ledger<'a>)>),
-    Deleted(Inode),
+    Orphaned(Inode, Record, HeldLedger<'a>),
+    Deleted(Inode, Record),
+    /// Its record is lost. The ledger, if it takes the file, tells a repair not to bring it back.
+    Abandoned(Option<HeldLedger<'a>>),
 }
 
 impl Fate<'_> {
@@ -24,7 +31,14 @@ impl Fate<'_> {
                 transaction.store(*inode, record)?;
                 transaction.store_tree(&ledger.1.tree)
             }
-            Self::Deleted(inode) => transaction.apply(|files| files.delete(inode.file())),
+            Self::Deleted(inode, record) => match transaction.apply(|files| files.delete(inode.file())) {
+                // A repair frees what has no links.
+                Err(error) if error.is_loss() => transaction.store(*inode, record),
+                outcome => outcome,
+            },
+            Self::Abandoned(ledger) => {
+                ledger.iter().try_for_each(|ledger| transaction.store_tree(&ledger.1.tree))
+            }
         }
     }
 }
@@ -36,7 +50,7 @@ impl Naming {
         self.remove(parent, name, false)
     }
 
-    /// Removes an empty directory.
+    /// Removes a directory that is empty, or so damaged that none of its names can be found.
     pub fn rmdir(&self, parent: Inode, name: &[u8]) -> Result<()> {
         self.remove(parent, name, true)
     }
@@ -76,24 +90,42 @@ impl Naming {
             _ if self.visible(link) != inode => return Err(NamingError::VolumeTop),
             _ => {}
         }
-        let mut record = self.record(inode).map_err(NamingError::behind_entry)?;
-        if record.entries != 0 {
+        let mut record = match self.record(inode) {
+            Err(error) if error.is_loss() => return self.list_orphan(inode).map(Fate::Abandoned),
+            record => record.map_err(NamingError::behind_entry)?,
+        };
+        // Every search starts at the first page. Without it, no name that works is taken away.
+        let is_unsearchable =
+            || matches!(Tree::new(&*self.files, inode.file()).read(0), Err(Error::Damaged { .. }));
+        if record.entries != 0 && !is_unsearchable() {
             return Err(NamingError::NotEmpty);
         }
+        record.entries = 0;
         record.links = if is_directory { 0 } else { record.links.saturating_sub(1) };
         record.ctime = now;
         if record.links > 0 {
-            let hint = self.hint(inode)?;
-            record.hint_outdated |=
-                hint.is_some_and(|hint| hint.parent == parent.file() && hint.name == name);
+            record.hint_outdated |= match self.hint(inode) {
+                Err(error) if error.is_loss() => true,
+                hint => hint?.is_some_and(|hint| hint.parent == parent.file() && hint.name == name),
+            };
             return Ok(Fate::Linked(inode, record));
         }
-        if !self.holds.mark_orphaned(inode) {
-            return Ok(Fate::Deleted(inode));
-        }
         record.hint_outdated = true;
+        if !self.holds.mark_orphaned(inode) {
+            return Ok(Fate::Deleted(inode, record));
+        }
+        Ok(match self.list_orphan(inode)? {
+            Some(ledger) => Fate::Orphaned(inode, record, ledger),
+            None => Fate::Linked(inode, record),
+        })
+    }
+
+    /// The ledger with `inode` among its orphans, unless the page for that is lost.
+    fn list_orphan(&self, inode: Inode) -> Result<Option<HeldLedger<'_>>> {
         let mut ledger = Box::new(self.lock_ledger(inode.volume()));
-        ledger.1.add_orphan(inode)?;
-        Ok(Fate::Orphaned(inode, record, ledger))
+        match ledger.1.add_orphan(inode) {
+            Err(error) if error.is_loss() => Ok(None),
+            outcome => outcome.map(|()| Some(ledger)),
+        }
     }
 }

@@ -143,6 +143,7 @@ impl Data {
             return Ok(());
         }
         let (blocks, first) = (blocks_of(&range), target_offset / BLOCK_BYTES);
+        target.index().check_ranges(target.id.number, &blocks_of(&(target_offset..end)))?;
         let inherited = self.inheritance.of(&target)?;
         let _room = self.admit_clone(&source, record, &blocks, &target, first, inherited.redundancy)?;
         let io = self.io();
@@ -171,7 +172,10 @@ impl Data {
             // the file must not grow by holes that stand for data.
             if result.is_err() && end > size {
                 edit.record.size = size;
-                edit.clear(size.div_ceil(BLOCK_BYTES)..end.div_ceil(BLOCK_BYTES), Holding::is_data)?;
+                edit.clear(
+                    size.div_ceil(BLOCK_BYTES).max(first)..end.div_ceil(BLOCK_BYTES),
+                    Holding::is_data,
+                )?;
                 self.checkpointer.or_halt(edit.zero_tail())?;
             }
             let torn = result.is_err() && !edit.excluded.is_empty();

@@ -100,6 +100,12 @@ impl Edit<'_> {
         self.file.index().spans(self.file.id.number, blocks, SPANS_BATCH)
     }
 
+    /// Fails if the ranges of `blocks` lie on a lost page. Call it before the first change, since
+    /// [`Self::assign`] and [`Self::clear`] can only halt the pool.
+    pub(crate) fn check_ranges(&self, blocks: &Range<u64>) -> Result<()> {
+        self.file.index().check_ranges(self.file.id.number, blocks)
+    }
+
     /// Stores the record as it stands, for those who read the index before the change is over.
     pub(crate) fn publish(&mut self) -> Result<()> {
         self.data.volumes.save(self.guard, self.file, self.state, Some(self.record.clone()))

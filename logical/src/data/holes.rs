@@ -11,6 +11,7 @@ use crate::index::ranges::{ALL_BLOCKS, Holding, blocks_of, bytes_of, end_of};
 impl Edit<'_> {
     pub(crate) fn resize(&mut self, size: u64) -> Result<()> {
         if end_of(size, 0)? < self.record.size {
+            self.check_ranges(&(size / BLOCK_BYTES..ALL_BLOCKS.end))?;
             self.zero_part(size..size.next_multiple_of(BLOCK_BYTES))?;
             self.record.size = size;
             self.discard(size.div_ceil(BLOCK_BYTES)..ALL_BLOCKS.end)?;
@@ -24,6 +25,7 @@ impl Edit<'_> {
         if range.is_empty() {
             return Ok(());
         }
+        self.check_ranges(&blocks_of(&range))?;
         let whole = range.start.div_ceil(BLOCK_BYTES)..range.end / BLOCK_BYTES;
         if whole.start > whole.end {
             return self.zero_part(range);
@@ -47,6 +49,7 @@ impl Edit<'_> {
         if bytes == 0 || range.is_empty() {
             return Ok(());
         }
+        self.check_ranges(&blocks)?;
         data.ledger.check_quota(&file.volume, bytes)?;
         let _room = data.ledger.reserve_ranges(holes)?;
         if !data.ledger.has_room(&self.io.members, data.inheritance.of(file)?.redundancy, bytes) {

@@ -26,7 +26,7 @@ impl Edit<'_> {
     /// Writes any bytes, and returns how long the policy wants the writer held back.
     pub(crate) fn write(&mut self, mut offset: u64, mut data: &[u8]) -> Result<Duration> {
         if !data.is_empty() {
-            end_of(offset, data.len() as u64)?;
+            self.check_ranges(&blocks_of(&(offset..end_of(offset, data.len() as u64)?)))?;
         }
         let mut delay = Duration::ZERO;
         while !data.is_empty() {
@@ -40,7 +40,8 @@ impl Edit<'_> {
             if written.is_err() && range.end > size {
                 // Whatever part of it did land beyond the old end must not come back later.
                 self.record.size = size;
-                self.clear(size.div_ceil(BLOCK_BYTES)..blocks_of(&range).end, Holding::is_data)?;
+                let Range { start, end } = blocks_of(&range);
+                self.clear(size.div_ceil(BLOCK_BYTES).max(start)..end, Holding::is_data)?;
             }
             delay += written?;
             offset = range.end;
@@ -71,6 +72,10 @@ impl Edit<'_> {
         self.restamp(&blocks);
         if self.record.file_type == FileType::Metadata {
             let stored = physical(self.file.id, METADATA_SLOT);
+            if self.record.data_blocks == 0 {
+                // Where a device has lost inodes, a write alone would revive one with its blocks lost.
+                self.data.metadata.delete(self.guard, stored);
+            }
             for (block, page) in blocks.clone().zip(bytes.as_chunks::<PAGE_BYTES>().0) {
                 self.data.metadata.write(self.guard, stored, block, Some(Arc::new(*page)));
             }

@@ -37,11 +37,45 @@ impl Index {
         name: &[u8],
         value: Option<&[u8]>,
     ) -> Result<()> {
-        let mut writer = self.writer(guard);
-        let head_key = key(number, Part::Attribute, name);
-        let old_tails = writer
-            .run(|view| get(view, &head_key))?
-            .map_or(Ok(0), |head| split_head(&head).map(|split| split.0))?;
+        self.prepare_attribute(number, name, value)?.apply(guard)
+    }
+
+    /// Reads all that setting an attribute needs, so that a lost page refuses it as a whole.
+    pub(crate) fn prepare_attribute<'a>(
+        &'a self,
+        number: FileNumber,
+        name: &'a [u8],
+        value: Option<&'a [u8]>,
+    ) -> Result<AttributeChange<'a>> {
+        let mut reader = self.reader();
+        let mut entry = |key: Key| reader.run(|view| get(view, &key));
+        let head = entry(key(number, Part::Attribute, name))?;
+        let old_tails = head.map_or(Ok(0), |head| split_head(&head).map(|split| split.0))?;
+        let new_tails = (value.map_or(0, <[u8]>::len).saturating_sub(1) / PIECE_BYTES) as u16;
+        (0..old_tails.max(new_tails)).try_for_each(|piece| entry(tail_key(number, name, piece)).map(drop))?;
+        Ok(AttributeChange { index: self, number, name, value, old_tails })
+    }
+
+    pub(crate) fn attribute_keys(&self, number: FileNumber, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let start = key(number, Part::Attribute, prefix);
+        let keys = self.reader().run(|view| keys_with_prefix(view, &start, &start, usize::MAX))?;
+        Ok(keys.iter().map(|key| key[start.len() - prefix.len()..].to_vec()).collect())
+    }
+}
+
+/// The setting or removal of an attribute whose pages have been read.
+pub(crate) struct AttributeChange<'a> {
+    index: &'a Index,
+    number: FileNumber,
+    name: &'a [u8],
+    value: Option<&'a [u8]>,
+    old_tails: u16,
+}
+
+impl AttributeChange<'_> {
+    pub(crate) fn apply(self, guard: &Changing<'_>) -> Result<()> {
+        let Self { index, number, name, value, old_tails } = self;
+        let (mut writer, head_key) = (index.writer(guard), key(number, Part::Attribute, name));
         let mut tails = 0u16;
         if let Some(value) = value {
             let mut pieces = value.chunks(PIECE_BYTES);
@@ -55,11 +89,5 @@ impl Index {
             writer.remove(&head_key)?;
         }
         (tails..old_tails).try_for_each(|piece| writer.remove(&tail_key(number, name, piece)).map(drop))
-    }
-
-    pub(crate) fn attribute_keys(&self, number: FileNumber, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let start = key(number, Part::Attribute, prefix);
-        let keys = self.reader().run(|view| keys_with_prefix(view, &start, usize::MAX))?;
-        Ok(keys.iter().map(|key| key[start.len() - prefix.len()..].to_vec()).collect())
     }
 }

@@ -98,7 +98,8 @@ impl Index {
         const BATCH: usize = 256;
         let (mut writer, first) = (self.writer(guard), key(number, Part::Record, &[]));
         loop {
-            let keys = writer.run(|view| keys_with_prefix(view, &first[..NUMBER_BYTES], BATCH))?;
+            // The bare number sorts before the record, and may lead to a lost leaf of other files.
+            let keys = writer.run(|view| keys_with_prefix(view, &first[..NUMBER_BYTES], &first, BATCH))?;
             for key in &keys {
                 if !writer.remove(key)? {
                     return Err(MALFORMED);
@@ -155,11 +156,11 @@ impl Index {
     }
 }
 
-/// Up to `limit` keys that start with `prefix`.
-fn keys_with_prefix(pages: &impl Pages, prefix: &[u8], limit: usize) -> Result<Vec<Key>> {
+/// Up to `limit` keys that start with `prefix`, from `start` on.
+fn keys_with_prefix(pages: &impl Pages, prefix: &[u8], start: &[u8], limit: usize) -> Result<Vec<Key>> {
     let mut keys = Vec::new();
-    loris_btree::scan(pages, prefix, |key, _| {
-        if !key.starts_with(prefix) || keys.len() == limit {
+    loris_btree::scan_within(pages, prefix, start, |key, _| {
+        if keys.len() == limit {
             return Ok(ControlFlow::Break(()));
         }
         keys.push(Key::from_slice(key));

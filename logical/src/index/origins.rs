@@ -5,8 +5,8 @@
 
 use std::ops::{ControlFlow, Range};
 
-use loris_btree::{get, scan};
-use loris_interface::{FileId, FileNumber, Result, VolumeId};
+use loris_btree::{get, scan_within};
+use loris_interface::{Error, FileId, FileNumber, Result, VolumeId};
 
 use super::{Index, Key, MALFORMED, Part, decode, encode, key};
 use crate::checkpoint::Changing;
@@ -55,6 +55,14 @@ fn number_from(bytes: &[u8]) -> Result<FileNumber> {
     bytes.try_into().map(u64::from_be_bytes).map(FileNumber).map_err(|_| MALFORMED)
 }
 
+/// A hint is not worth failing for. An edit that cannot read a page has changed nothing.
+fn unless_unreadable(result: Result<()>) -> Result<()> {
+    match result {
+        Err(Error::Damaged { .. } | Error::Lost { .. } | Error::Io { .. }) => Ok(()),
+        other => other,
+    }
+}
+
 impl Index {
     /// Up to `limit` entries that start with `prefix`, each made by `read` from the rest of its key and its value.
     pub(super) fn entries<T>(
@@ -65,7 +73,7 @@ impl Index {
     ) -> Result<Vec<T>> {
         self.reader().run(|view| {
             let mut found = Vec::new();
-            scan(view, prefix, |key, value| {
+            scan_within(view, prefix, prefix, |key, value| {
                 let Some(rest) = key.strip_prefix(prefix).filter(|_| found.len() < limit) else {
                     return Ok(ControlFlow::Break(()));
                 };
@@ -94,6 +102,10 @@ impl Index {
     }
 
     pub(crate) fn add_origin(&self, guard: &Changing<'_>, number: FileNumber, origin: &Origin) -> Result<()> {
+        unless_unreadable(self.try_add_origin(guard, number, origin))
+    }
+
+    fn try_add_origin(&self, guard: &Changing<'_>, number: FileNumber, origin: &Origin) -> Result<()> {
         let keys = origin.keys(number);
         let blocks = match self.reader().run(|view| get(view, &keys[0]))? {
             Some(known) => {
@@ -108,7 +120,9 @@ impl Index {
     }
 
     pub(crate) fn forget_origins(&self, guard: &Changing<'_>, number: FileNumber) -> Result<()> {
-        let mut keys = self.origins(number)?.into_iter().flat_map(|origin| origin.keys(number));
-        keys.try_for_each(|key| self.writer(guard).remove(&key).map(drop))
+        unless_unreadable(self.origins(number).and_then(|origins| {
+            let mut keys = origins.into_iter().flat_map(|origin| origin.keys(number));
+            keys.try_for_each(|key| unless_unreadable(self.writer(guard).remove(&key).map(drop)))
+        }))
     }
 }

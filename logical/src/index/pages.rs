@@ -246,10 +246,9 @@ impl Index {
         let first = key(number, Part::Record, &[]);
         let mut from = first.clone();
         self.reader().run(|view| {
-            loris_btree::scan(view, &from.clone(), |key, _| {
+            loris_btree::scan_within(view, &first[..NUMBER_BYTES], &from.clone(), |key, _| {
                 from = key.into();
-                let is_own = key.starts_with(&first[..NUMBER_BYTES]);
-                Ok(if is_own { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+                Ok(ControlFlow::Continue(()))
             })
         })
     }

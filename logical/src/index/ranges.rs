@@ -2,7 +2,7 @@
 
 use std::ops::{ControlFlow, Range};
 
-use loris_btree::{Pages, scan};
+use loris_btree::{Pages, scan_within};
 use loris_interface::{BLOCK_BYTES, Error, FILE_BYTES_MAX, FileNumber, Result};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -173,14 +173,18 @@ pub(crate) fn decode_span(end: &[u8], value: &[u8]) -> Result<Span> {
     sound.then(|| Span { blocks: end - length..end, holding }).ok_or(MALFORMED)
 }
 
+/// `blocks`, and one more on each side.
+fn with_neighbours(blocks: &Range<u64>) -> Range<u64> {
+    blocks.start.saturating_sub(1)..blocks.end + 1
+}
+
 /// Up to `limit` stored ranges that overlap `blocks`, whole.
 fn stored(pages: &impl Pages, number: FileNumber, blocks: &Range<u64>, limit: usize) -> Result<Spans> {
     let start = range_key(number, blocks.start + 1);
     let prefix = &start[..start.len() - 8];
     let mut spans = Spans::new();
-    scan(pages, &start, |key, value| {
-        let Some(end) = key.strip_prefix(prefix) else { return Ok(ControlFlow::Break(())) };
-        let span = decode_span(end, value)?;
+    scan_within(pages, prefix, &start, |key, value| {
+        let span = decode_span(&key[prefix.len()..], value)?;
         if span.blocks.end <= blocks.start
             || spans.last().is_some_and(|last| span.blocks.start < last.blocks.end)
         {
@@ -282,6 +286,15 @@ impl Index {
         })
     }
 
+    /// Reads all that [`Self::assign`] needs for any part of `blocks`, so that a change can be
+    /// refused before it meets a lost page.
+    pub(crate) fn check_ranges(&self, number: FileNumber, blocks: &Range<u64>) -> Result<()> {
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        self.walk(number, with_neighbours(blocks)).try_for_each(|span| span.map(drop))
+    }
+
     /// Makes `blocks` one range, merged with neighbours that are alike, and returns what it was.
     pub(crate) fn assign(
         &self,
@@ -291,7 +304,7 @@ impl Index {
         holding: Holding,
     ) -> Result<Spans> {
         let mut writer = self.writer(guard);
-        let wider = blocks.start.saturating_sub(1)..blocks.end + 1;
+        let wider = with_neighbours(&blocks);
         let around = writer.run(|view| stored(view, number, &wider, usize::MAX))?;
         let before = around.first().filter(|span| span.blocks.start < blocks.start);
         let after = around.last().filter(|span| span.blocks.end > blocks.end);

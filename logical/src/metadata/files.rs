@@ -158,6 +158,13 @@ impl<'a> ReplicaFiles<'a> {
         }
     }
 
+    /// The same for a new volume. Where the device has lost its record of volumes, only a delete
+    /// keeps that from starting with all its files lost.
+    pub(super) fn start_volume(self, source: Option<VolumeId>, volume: VolumeId) -> Result<()> {
+        self.delete_volume(volume)?;
+        self.add_volume(source, volume)
+    }
+
     pub(super) fn delete_volume(self, volume: VolumeId) -> Result<()> {
         unless_absent(self.module.delete_volume(self.volume(volume)))
     }

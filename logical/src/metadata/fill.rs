@@ -78,7 +78,7 @@ impl Metadata {
                 }
                 fill.next = self.fill_page(target, file, block)?;
             } else if let Some((volume, relative)) = fill.next_volume(families) {
-                target.add_volume(relative, volume)?;
+                target.start_volume(relative, volume)?;
                 fill.volumes.insert(volume);
                 fill.next = Some((FileId::new(volume, FileNumber(0)), 0));
             } else if step == 0 {

@@ -162,6 +162,8 @@ impl Metadata {
                     }
                     return Ok(Some(page));
                 }
+                // `Damaged` means lost for good, which it is not while some replica may yet answer.
+                Some(Err(Error::Damaged { .. })) if failure.is_some() => {}
                 Some(Err(error)) => failure = Some(error),
                 Some(Ok(None)) | None => {}
             }

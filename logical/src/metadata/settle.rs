@@ -168,7 +168,7 @@ impl Metadata {
         debug_assert_eq!(self.pending_pages().fresh + self.pending_pages().backlog, 0);
         for (member, _) in self.roster.members().replicas() {
             let replica = ReplicaFiles::of(member).filter(|replica| replica.is_apart());
-            member.must_follow(replica.map_or(Ok(()), |replica| replica.add_volume(source, volume)))?;
+            member.must_follow(replica.map_or(Ok(()), |replica| replica.start_volume(source, volume)))?;
         }
         Ok(())
     }

@@ -57,8 +57,9 @@ impl Pool {
         key: &[u8],
         value: Option<&[u8]>,
     ) -> Result<()> {
+        let change = file.index().prepare_attribute(file.id.number, key, value)?;
         self.base.checkpointer.touch();
-        self.base.checkpointer.or_halt(file.index().set_attribute(guard, file.id.number, key, value))
+        self.base.checkpointer.or_halt(change.apply(guard))
     }
 
     /// Makes `target`, empty or as a clone.
@@ -151,7 +152,17 @@ impl Files for Pool {
             state.record()?;
             check_attribute(key, value.unwrap_or_default())?;
             let put = || self.put_attribute(guard, file, key, value);
-            if key == Hint::KEY { self.configurator.resettle(guard, file, state, put) } else { put() }
+            if key != Hint::KEY {
+                return put();
+            }
+            if self.base.inheritance.of(file).is_ok() {
+                return self.configurator.resettle(guard, file, state, put);
+            }
+            // The directory that it leaves is lost, and with it what the file inherited.
+            put()?;
+            self.base.inheritance.invalidate();
+            self.base.sweep_queue.enqueue(file.id);
+            Ok(())
         })
     }
 

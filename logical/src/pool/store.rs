@@ -104,6 +104,8 @@ impl Store for Pool {
         checkpointer.check_running()?;
         let file = volumes.file(file)?;
         file.volume.check_writable()?;
+        // A write-back that met a lost page could only halt the pool.
+        file.index().check_ranges(file.id.number, &blocks_of(&range))?;
         ledger.promise(&file, blocks_of(&range), inheritance.of(&file)?.redundancy)
     }
 

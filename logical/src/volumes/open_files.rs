@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
-use loris_interface::{Error, FileId, FileNumber, Result, VolumeId};
+use loris_interface::{Error, FileId, FileNumber, FileType, Result, VolumeId};
 use parking_lot::{Mutex, RwLock};
 
 use super::Volume;
 use crate::catalog::Inherited;
 use crate::index::Index;
+use crate::index::ranges::ALL_BLOCKS;
 use crate::index::record::Record;
 
 const SHARDS: usize = 64;
@@ -78,6 +79,16 @@ impl Shard {
     }
 }
 
+/// The pages of a directory are changed in the middle of an operation and written back later, when
+/// nothing can be refused any more. So one that has lost a range is refused from the start.
+fn record_to_open(index: &Index, number: FileNumber) -> Result<Option<Record>> {
+    let record = index.record(number)?;
+    if record.as_ref().is_some_and(|record| record.file_type == FileType::Metadata) {
+        index.check_ranges(number, &ALL_BLOCKS)?;
+    }
+    Ok(record)
+}
+
 pub(crate) struct OpenFiles([Mutex<Shard>; SHARDS]);
 
 impl Default for OpenFiles {
@@ -103,7 +114,7 @@ impl OpenFiles {
                 return Err(Error::Invalid("file numbers run from 1 to 2^40 - 1"));
             }
             // This may read a device, so the shard is not locked.
-            let record = volume.index.record(id.number);
+            let record = record_to_open(&volume.index, id.number);
             let mut shard = shard.lock();
             if let Some(file) = shard.files.get(&id) {
                 return Ok(file.clone());

@@ -147,6 +147,12 @@ impl Adapter {
             Err(NamingError::NotFound) => {
                 Ok(Answer::with(&EntryOut { name_valid_s: convert::FOREVER_S, ..EntryOut::default() }))
             }
+            // These are out of date at once, so `stat` and `open` ask again, and fail.
+            Err(error) if error.is_loss() && name != b".." => {
+                let attributes = self.naming.stand_in(parent, name)?;
+                self.naming.holds.add(attributes.inode);
+                Ok(Answer::with(&convert::Described { attributes, valid_s: 0 }.entry_out()))
+            }
             found => Ok(self.enter(found?)),
         }
     }

@@ -1,7 +1,7 @@
 //! Reads that are held against checksums, and repairs from twins.
 
-use std::iter;
 use std::sync::atomic::Ordering::Relaxed;
+use std::{io, iter};
 
 use loris_interface::{Error, Result};
 use smallvec::SmallVec;
@@ -9,10 +9,14 @@ use smallvec::SmallVec;
 use super::{Disk, Stream};
 use crate::BLOCK;
 use crate::checksum::{Checksum, block_checksums, checksum};
-use crate::layout::slot_blocks;
+use crate::layout::{SLOT_BLOCKS, slot_blocks};
+use crate::superblock::{Slot, claimed_bytes};
 
 /// How often both twins must fail before a block counts as lost.
 const ATTEMPTS: usize = 3;
+/// How many reads in a row must then be flawless, each time. If reads fail at random, at whatever
+/// rate, a sound block passes for lost less than once in a billion times.
+const WITNESS_READS: usize = 32;
 
 /// Where a run of blocks starts, and where its twin does if it has one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,7 +96,7 @@ impl Disk {
     }
 
     /// The same for blocks that are given up if they cannot be read. It fails with `Damaged` only if
-    /// they fail again and again while the rest of the device answers, and otherwise with `Io`.
+    /// they fail again and again while the rest of the device reads well, and otherwise with `Io`.
     pub(crate) fn read_insistently(
         &self,
         what: &'static str,
@@ -100,13 +104,41 @@ impl Disk {
         checksums: &[Checksum],
         buffer: &mut [u8],
     ) -> Result<()> {
+        let (mut verdict, mut is_steady) = (self.damaged(what, places.first), true);
         for _ in 0..ATTEMPTS {
-            if self.read_verified(what, places, checksums, buffer, Sight::Certain).is_ok() {
-                return Ok(());
+            match self.read_verified(what, places, checksums, buffer, Sight::Certain) {
+                Ok(()) => return Ok(()),
+                Err(error @ Error::Damaged { .. }) => verdict = error,
+                Err(_) => {}
             }
-            self.probe()?;
+            is_steady = is_steady && self.reads_steadily();
         }
-        Err(self.damaged(what, places.first))
+        if is_steady {
+            return Err(verdict);
+        }
+        Err(self.io_error("a read", places.first, io::Error::other("the device's reads are unreliable")))
+    }
+
+    /// Whether a superblock arrives intact time after time. Only a checksum can tell: a bad cable
+    /// may garble every read and fail none.
+    fn reads_steadily(&self) -> bool {
+        let mut places = [0, 1].into_iter().flat_map(|slot| slot_blocks(self.blocks, slot));
+        places.find_map(|first| Some((first, self.read_superblock(first)?))).is_some_and(|(first, bytes)| {
+            let mut again = vec![0; bytes.len()];
+            (0..WITNESS_READS).all(|_| self.read(first, &mut again).is_ok() && again == bytes)
+        })
+    }
+
+    /// The blocks of the superblock at `first`, if it is sound.
+    fn read_superblock(&self, first: u64) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; BLOCK];
+        self.read(first, &mut bytes).ok()?;
+        let blocks = claimed_bytes(&bytes)?.div_ceil(BLOCK).min(SLOT_BLOCKS as usize);
+        if blocks > 1 {
+            bytes.resize(blocks * BLOCK, 0);
+            self.read(first, &mut bytes).ok()?;
+        }
+        matches!(Slot::decode(&bytes), Slot::Sound(_)).then_some(bytes)
     }
 
     /// Reads a block at one end of the device, or else at the other.

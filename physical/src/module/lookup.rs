@@ -8,6 +8,7 @@ use super::gaps::REACH_BLOCKS;
 use crate::BLOCK;
 use crate::checksum::Checksum;
 use crate::disk::Places;
+use crate::disk::Sight;
 use crate::items::{Extent, Inode, Key};
 use crate::tree::{Content, Lookup, Node, View};
 
@@ -139,7 +140,12 @@ impl View<'_> {
             buffer[filled..start].fill(0);
             filled = start + run.checksums.len() * BLOCK;
             let target = &mut buffer[start..filled];
-            self.nodes.disk.read_verified(DATA_WHAT, run.places, &run.checksums, target, self.sight)?;
+            if run.places.twin.is_some() && self.sight == Sight::Certain {
+                // The layers above give up what a damaged page of metadata held.
+                self.nodes.disk.read_insistently(DATA_WHAT, run.places, &run.checksums, target)?;
+            } else {
+                self.nodes.disk.read_verified(DATA_WHAT, run.places, &run.checksums, target, self.sight)?;
+            }
         }
         buffer[filled..].fill(0);
         Ok(inline.is_some() || !runs.is_empty())

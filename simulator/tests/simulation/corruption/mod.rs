@@ -2,10 +2,12 @@
 
 mod damage;
 mod estate;
+mod flaky;
 mod log;
 mod mounted;
 pub(crate) mod repair;
 mod rescue;
+mod tombstones;
 
 use loris_interface::Device;
 use loris_naming::{Caller, Inode};

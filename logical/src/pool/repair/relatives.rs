@@ -26,7 +26,10 @@ impl Repair {
         let alike = relatives.map(|volume| FileId::new(volume.id, file.number));
         let alike: Vec<_> = alike.filter(|&other| contents(other) == Some(own)).take(RELATIVES_MAX).collect();
         // What is on a missing device is missing for all of them.
-        if alike.is_empty() || pool.locate(file)?.lost_bytes > 0 {
+        let (record, members) =
+            (volumes.get(file.volume)?.index.record(file.number)?, pool.base.roster.members());
+        let mut copies = record.iter().flat_map(|record| &record.copies);
+        if alike.is_empty() || copies.any(|copy| copy.layout.absent(&members) > copy.layout.parity.into()) {
             return Ok(false);
         }
         let mut buffer = vec![0; CHUNK_BYTES.min(size) as usize];

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use loris_btree::PAGE_BYTES;
 use loris_interface::{BLOCK_BYTES, Clock, Error, FileId, FileType, Module, NewFile, Result, Task};
 use smallvec::SmallVec;
 
@@ -83,8 +84,19 @@ impl Io<'_> {
     }
 
     fn fetch(&self, Fetch { member, physical, block, buffer }: Fetch<'_>) -> Result<()> {
-        let whole = self.read_device(member, physical, block, buffer)? == buffer.len();
+        let whole = self.read_device(member, physical, block, buffer)? == buffer.len()
+            && !self.has_hole(member, physical, block, buffer)?;
         if whole { Ok(()) } else { Err(Error::Lost { file: physical, offset: block * BLOCK_BYTES }) }
+    }
+
+    /// Whether any of `bytes`, just read from `first`, stand for a block that the device does not have.
+    /// A file's own zeros are always stored, so that block is lost. Only zeros cost a second look.
+    fn has_hole(&self, member: MemberId, physical: FileId, first: u64, bytes: &[u8]) -> Result<bool> {
+        let pages = bytes.as_chunks::<PAGE_BYTES>().0;
+        let Some(zeros) = pages.iter().position(|page| *page == [0; PAGE_BYTES]) else { return Ok(false) };
+        let rest = bytes_of(&(first + zeros as u64..first + pages.len() as u64));
+        let module = self.members.by_id(member).and_then(|member| member.readable(physical.volume));
+        module.map_or(Ok(true), |module| Ok(module.next_data(physical, rest.clone())? != Some(rest)))
     }
 
     /// Runs `work` on each job: one device's in order, and different devices' side by side.

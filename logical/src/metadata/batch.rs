@@ -14,11 +14,13 @@ pub(super) struct Batch {
     pub(super) deleted: BTreeSet<FileId>,
     /// `None` for a page that has been freed, or could not be read back after a crash.
     pub(super) pages: BTreeMap<(FileId, u64), Option<Arc<Page>>>,
+    /// How many of the deleted have pages again, as each new file does. Those take no room of their own.
+    remade: usize,
 }
 
 impl Batch {
     pub(super) fn len(&self) -> u64 {
-        (self.pages.len() + self.deleted.len()) as u64
+        (self.pages.len() + self.deleted.len() - self.remade) as u64
     }
 
     /// What it has made of a page, if it has changed it.
@@ -30,10 +32,16 @@ impl Batch {
     }
 
     pub(super) fn write(&mut self, file: FileId, block: u64, page: Option<Arc<Page>>) {
+        self.remade += usize::from(self.deleted.contains(&file) && !self.has_pages(file));
         self.pages.insert((file, block), page);
     }
 
+    fn has_pages(&self, file: FileId) -> bool {
+        self.pages.range((file, 0)..=(file, u64::MAX)).next().is_some()
+    }
+
     pub(super) fn delete(&mut self, file: FileId) {
+        self.remade -= usize::from(self.deleted.contains(&file) && self.has_pages(file));
         self.pages.extract_if((file, 0)..=(file, u64::MAX), |_, _| true).for_each(drop);
         self.deleted.insert(file);
     }
@@ -41,12 +49,13 @@ impl Batch {
     pub(super) fn forget_volume(&mut self, volume: VolumeId) {
         self.deleted.retain(|file| file.volume != volume);
         self.pages.retain(|(file, _), _| file.volume != volume);
+        self.remade = self.deleted.iter().filter(|&&file| self.has_pages(file)).count();
     }
 
     /// Adds the changes that came after its own.
     pub(super) fn absorb(&mut self, newer: Self) {
         newer.deleted.into_iter().for_each(|file| self.delete(file));
-        self.pages.extend(newer.pages);
+        newer.pages.into_iter().for_each(|((file, block), page)| self.write(file, block, page));
     }
 
     /// Makes the changes to `replica`. One that is being filled does not have every volume yet.

@@ -287,6 +287,11 @@ pub trait Module: Files {
         true
     }
 
+    /// Whether it reads a sound block right time after time, which tells bad sectors from a bad cable.
+    fn is_steady(&self) -> bool {
+        true
+    }
+
     /// Makes the module's own structures sound, and tells `report` of each thing that it changes.
     /// It gives up nothing that can still be read. Nothing else runs beside it, no checkpoint is under
     /// way, and it counts as a change: it takes effect with the next checkpoint. If it cannot finish,

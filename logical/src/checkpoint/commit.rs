@@ -148,7 +148,7 @@ impl Checkpointer {
             self.check_running()?;
             self.leave_out_failed(&mut cut.label)?;
             // A device that has failed may have had the other copy.
-            let failures = self.failures.load(SeqCst).try_into().unwrap_or(u8::MAX);
+            let failures = self.failures.load(SeqCst);
             for (entry, spare) in cut.label.members.iter_mut().zip(&spares) {
                 entry.spare = spare.saturating_sub(failures);
             }

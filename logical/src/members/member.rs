@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result, VolumeId};
@@ -72,6 +72,8 @@ pub(crate) struct Member {
     weakest_open: AtomicU8,
     /// The same for the checkpoint being committed.
     weakest_cut: AtomicU8,
+    /// It is being drained, and what cannot be read from it may be given up.
+    is_written_off: AtomicBool,
 }
 
 impl Member {
@@ -103,6 +105,7 @@ impl Member {
             claimed_bytes: AtomicU64::new(0),
             weakest_open: AtomicU8::new(u8::MAX),
             weakest_cut: AtomicU8::new(u8::MAX),
+            is_written_off: false.into(),
         }
     }
 
@@ -261,6 +264,15 @@ impl Member {
 
     pub(crate) fn stay(&self) {
         self.condition.write().leaving = None;
+        self.is_written_off.store(false, SeqCst);
+    }
+
+    pub(crate) fn is_written_off(&self) -> bool {
+        self.is_written_off.load(SeqCst)
+    }
+
+    pub(crate) fn write_off(&self) {
+        self.is_written_off.store(true, SeqCst);
     }
 
     pub(crate) fn has_garbage(&self) -> bool {

@@ -10,7 +10,7 @@ use crate::ledger::Depth;
 use crate::members::{Leaving, Member};
 
 /// How often a block is tried before it is given up with its device.
-const LAST_TRIES: usize = 8;
+const LAST_TRIES: usize = 3;
 /// How many unreadable blocks one step tries.
 const STEP_BLOCKS: u64 = 16;
 
@@ -35,8 +35,10 @@ impl Mover {
             |member: &&Member| member.leaving() == Some(Leaving::Draining) && member.online().is_some();
         let draining: Vec<_> =
             named().filter_map(|&id| members.by_id(id)).map(|member| &**member).filter(is_draining).collect();
-        let is_last_chance =
-            request.goal.conforms() && !draining.is_empty() && !named().any(|&id| members.is_awaited(id));
+        let is_last_chance = request.goal.conforms()
+            && !draining.is_empty()
+            && (!is_there || draining.iter().all(|member| member.is_written_off()))
+            && !named().any(|&id| members.is_awaited(id));
         // Policies do not get to wear out a bad sector.
         if is_there && request.depth != Depth::Growth {
             let _room = self.reserve(Depth::of_upkeep(&edit.file.volume), 0)?;
@@ -51,9 +53,9 @@ impl Mover {
                 blocks = start.blocks;
             }
         }
-        // A device that fails every read may only have a loose cable.
-        let is_answering = |member: &&Member| member.online().is_some_and(|module| module.is_answering());
-        if is_last_chance && (!is_there || draining.iter().all(is_answering)) {
+        // A device that fails other reads too may only have a loose cable.
+        let is_steady = |member: &&Member| member.online().is_some_and(|module| module.is_steady());
+        if is_last_chance && (!is_there || draining.iter().all(is_steady)) {
             let _room = self.reserve(Depth::of_upkeep(&edit.file.volume), 0)?;
             let stays = |slots| {
                 edit.record

@@ -154,6 +154,9 @@ fn errors_outlast_a_crash_and_only_a_scrub_that_leaves_nothing_clears_them() {
     spoil(&rig, &data);
     assert!(rig.get(file).is_err());
     rig.settle();
+    rig.clock.sleep(Duration::from_secs(2));
+    let _ = rig.pool.step_upkeep();
+    rig.settle();
     let counted = errors(&rig, 1);
     assert!(counted.checksum_errors > 0 && counted.uncleared == counted.checksum_errors);
     rig.open_without(&[], false).unwrap();

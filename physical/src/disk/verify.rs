@@ -121,7 +121,7 @@ impl Disk {
 
     /// Whether a superblock arrives intact time after time. Only a checksum can tell: a bad cable
     /// may garble every read and fail none.
-    fn reads_steadily(&self) -> bool {
+    pub(crate) fn reads_steadily(&self) -> bool {
         let mut places = [0, 1].into_iter().flat_map(|slot| slot_blocks(self.blocks, slot));
         places.find_map(|first| Some((first, self.read_superblock(first)?))).is_some_and(|(first, bytes)| {
             let mut again = vec![0; bytes.len()];

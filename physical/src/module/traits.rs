@@ -201,6 +201,10 @@ impl Module for Physical {
         self.disk.probe().is_ok()
     }
 
+    fn is_steady(&self) -> bool {
+        self.disk.reads_steadily()
+    }
+
     fn repair(&self, report: &mut dyn FnMut(Problem)) -> Result<()> {
         self.repair_all(report)
     }

@@ -20,6 +20,8 @@ use super::rack::{Rack, RackState};
 pub enum Fault {
     /// A read reports an error.
     FailReads { one_in: u32 },
+    /// A read reports an error if it touches these bytes.
+    BadSectors(Range<u64>),
     /// A read returns one wrong bit, though the medium is sound.
     FlipReads { one_in: u32 },
     /// A write reports an error and writes nothing.
@@ -126,6 +128,14 @@ impl Device for SimulatedDevice {
             _ => None,
         });
         let bay = &mut state.bays[self.bay];
+        let end = offset + buffer.len() as u64;
+        if bay
+            .faults
+            .iter()
+            .any(|fault| matches!(fault, Fault::BadSectors(bad) if bad.start < end && offset < bad.end))
+        {
+            return Err(injected());
+        }
         bay.stats.reads += 1;
         bay.stats.read_bytes += buffer.len() as u64;
         if matches!(fault, Some(Fault::FailReads { .. } | Fault::Dead)) {

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use loris_logical::{PoolError, Protection, Redundancy, Setting};
 use loris_naming::{Inode, RenameMode};
-use loris_simulator::{Command, Cuts, Operation, Shape, Simulation};
+use loris_simulator::{Command, Cuts, Fault, Operation, Shape, Simulation};
 use loris_stack::{Stack, StackError, unwatched};
 
 use crate::scene::*;
@@ -155,4 +155,26 @@ fn a_device_leaves_although_clients_keep_asking_for_passes() {
     };
     stack.remove_device(stack.device_id("hdd2").unwrap(), shuffle).unwrap();
     assert_eq!(unreadable_blocks(stack), 0);
+}
+
+#[test]
+fn a_drain_gives_up_a_few_bad_sectors_but_not_a_region_that_may_read_again() {
+    let file = Sample { path: "file", bytes: 2 * MIB, tag: 7 };
+    for bad_blocks in [2, 400] {
+        let mut simulation = simulate(setup_with("cold-dst", "single", 0, 3));
+        simulation.run(file.operations()).unwrap();
+        simulation.run([Command::Remount]).unwrap();
+        let stack = simulation.stack();
+        let holder = locate(stack, file.path).ranges[0].copies[0].devices[0].clone();
+        let device = simulation.rack().device(&holder).unwrap();
+        for place in device.find(&Operation::marker(file.tag)).into_iter().take(bad_blocks) {
+            device.inject(Fault::BadSectors(place..place + 1));
+        }
+        let removal = stack.remove_device(stack.device_id(&holder).unwrap(), &mut unwatched);
+        assert_eq!(removal.is_ok(), bad_blocks == 2, "{removal:?}");
+        device.heal();
+        let lost_blocks = if removal.is_ok() { 2 } else { 0 };
+        assert_eq!(file.unreadable_blocks(stack), lost_blocks);
+        assert_eq!(protection(stack).lost_bytes, lost_blocks * 4096);
+    }
 }

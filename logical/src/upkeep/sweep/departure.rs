@@ -1,9 +1,16 @@
 //! Letting go of the devices that have been emptied.
 
-use loris_interface::Result;
+use loris_interface::{BLOCK_BYTES, Result};
 
 use super::Sweep;
 use crate::members::{Leaving, Member};
+
+/// Bad sectors may account for this much, and a share of the device's size.
+const BAD_BYTES_MIN: u64 = 1 << 20;
+const CAPACITY_PER_BAD_BYTE: u64 = 100_000;
+const UNREADABLE: &str = "some of its data cannot be read now, and may be again: check its cable, bring back any device \
+                          that is missing, and try again. To give that data up, delete the files, or take the device out \
+                          and mount without it";
 
 /// What the volumes say of a device that is leaving.
 enum Verdict {
@@ -34,6 +41,16 @@ impl Sweep {
         verdict
     }
 
+    /// Whether what cannot be read from `member` is bad for good. Failed reads of more than a few
+    /// sectors may be a fault of the cable or the controller, and pass.
+    fn has_lasting_damage(&self, member: &Member) -> bool {
+        let Some(module) = member.online() else { return false };
+        let counts = self.volumes.all().into_iter().filter_map(|volume| volume.placements());
+        let blocks = counts.map(|counts| counts.blocks(|placement| placement.names(member.id))).max();
+        let bytes_max = BAD_BYTES_MIN + module.space().capacity_bytes / CAPACITY_PER_BAD_BYTE;
+        module.health().read_errors == 0 || blocks.unwrap_or(0) <= bytes_max / BLOCK_BYTES
+    }
+
     /// Lets a device leave, or calls that off, if the time has come for one. Returns whether it has.
     pub(super) fn see_to_departures(&self, has_job: bool) -> Result<bool> {
         let members = self.roster.members();
@@ -59,13 +76,12 @@ impl Sweep {
             Verdict::Stuck(why) if is_abandoned && (member.module.is_none() || why.is_none()) => {
                 self.devices.let_go(&guard, member);
             }
+            Verdict::Stuck(None) if !member.is_written_off() && self.has_lasting_damage(member) => {
+                member.write_off();
+                self.queue.note_change();
+            }
             Verdict::Stuck(why) => {
-                self.devices.keep(
-                    &guard,
-                    member,
-                    why.as_deref()
-                        .unwrap_or("it, or a device that is missing, has blocks that cannot be read"),
-                );
+                self.devices.keep(&guard, member, why.as_deref().unwrap_or(UNREADABLE));
             }
         }
         self.checkpointer.request();

@@ -71,7 +71,11 @@ impl Simulation {
 
 /// The pool must count each file as `lost` that cannot be read, and if those are `all`, name no other.
 pub(crate) fn check_lost_list(stack: &Stack, lost: &[Inode], is_all: bool) -> Result<(), String> {
-    let protection = stack.pool().status().protection;
+    let (protection, is_all_readable) = (stack.pool().status().protection, lost.is_empty());
+    // The others read from a lagging mirror. Whoever read them has held each error against its location.
+    let is_unreadable =
+        |inode: &&Inode| stack.pool().locate(inode.file()).is_ok_and(|location| location.lost_bytes > 0);
+    let lost: Vec<_> = lost.iter().filter(is_unreadable).collect();
     if !lost.is_empty() && protection.lost_bytes == 0 && !protection.is_being_counted {
         return Err("files cannot be read, and the pool counts no byte as lost".to_owned());
     }
@@ -82,7 +86,7 @@ pub(crate) fn check_lost_list(stack: &Stack, lost: &[Inode], is_all: bool) -> Re
     if let Some(inode) = lost.iter().find(|inode| listed.iter().all(|listed| listed.file != inode.file())) {
         return Err(format!("file {} cannot be read, and is not listed as lost", inode.file()));
     }
-    match listed.iter().find(|listed| listed.path.is_some() && lost.is_empty()) {
+    match listed.iter().find(|listed| listed.path.is_some() && is_all_readable) {
         Some(listed) => Err(format!("{listed:?} is listed as lost, and can be read")),
         None => Ok(()),
     }

@@ -62,6 +62,7 @@ impl OldMember {
             has_garbage,
             committed,
             spare: 0,
+            is_returning: false,
             trust,
         }
     }

@@ -208,9 +208,12 @@ fn open_member(
     let is_behind = exact.is_none() && newest.generation <= entry.committed.generation;
     if is_behind && own.number < trust.through {
         trust.covered = is_covered && entry.trust.is_none();
-        // One that lacks just this checkpoint had no part in those since its own.
-        trust.through =
-            if trust.covered { own.number.max(label.number.saturating_sub(1)) } else { own.number };
+        // One that lacks just this checkpoint had no part in those since its own, unless it was away.
+        trust.through = if trust.covered && !entry.is_returning {
+            own.number.max(label.number.saturating_sub(1))
+        } else {
+            own.number
+        };
     }
     // One that was behind, and whose readmission was cut short, still has what it had before that.
     let before = found.checkpoints.iter().find(|(_, theirs)| theirs.number <= trust.through);

@@ -86,7 +86,11 @@ impl<'a> Reader<'a> {
                 read.inspect_err(|_| self.data.catalog.note_damage(self.file))?;
             }
         }
-        Ok(true)
+        // A device that is out of service is reason enough, and leaves nothing to repair.
+        let is_complete = |layout: &Layout| layout.absent(&self.io.members) == 0;
+        Ok(spans.iter().any(|span| {
+            span.holding.is_unreadable() || self.record.layouts(span.holding.named()).any(is_complete)
+        }))
     }
 
     /// Has a span that could not be read looked into, unless the index shows why.

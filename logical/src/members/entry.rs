@@ -84,6 +84,8 @@ pub(crate) struct MemberEntry {
     pub(crate) committed: Committed,
     /// How many devices, itself among them, could forget this checkpoint with no write of it lost.
     pub(crate) spare: u8,
+    /// It was away, and this is its first checkpoint since.
+    pub(crate) is_returning: bool,
     /// Set if the pool went on without it.
     pub(crate) trust: Option<Trust>,
 }

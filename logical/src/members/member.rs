@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use loris_interface::{DeviceId, DeviceKind, Error, Module, ModuleSpace, Result, VolumeId};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::{Committed, Leaving, MemberEntry, MemberId, Replica, Trust};
 use crate::plugin::Tier;
@@ -74,6 +74,8 @@ pub(crate) struct Member {
     weakest_cut: AtomicU8,
     /// It is being drained, and what cannot be read from it may be given up.
     is_written_off: AtomicBool,
+    /// Its last checkpoint before it was readmitted.
+    returned_after: Mutex<Option<Committed>>,
 }
 
 impl Member {
@@ -106,6 +108,7 @@ impl Member {
             weakest_open: AtomicU8::new(u8::MAX),
             weakest_cut: AtomicU8::new(u8::MAX),
             is_written_off: false.into(),
+            returned_after: Mutex::default(),
         }
     }
 
@@ -126,6 +129,7 @@ impl Member {
             has_garbage: false,
             committed: Committed::default(),
             spare: 0,
+            is_returning: false,
             trust: None,
         };
         Arc::new(Self::new(&entry, DeviceState::Online, Some(module)))
@@ -145,6 +149,7 @@ impl Member {
             has_garbage: garbage != Garbage::None,
             committed,
             spare: self.weakest_cut.load(SeqCst),
+            is_returning: self.returned_after.lock().is_some_and(|last| last == committed),
             trust,
         }
     }
@@ -218,6 +223,7 @@ impl Member {
         debug_assert_eq!(condition.replica, Replica::None, "its metadata is out of date");
         (condition.state, condition.trust, condition.garbage) = (DeviceState::Online, None, Garbage::Some);
         condition.leaving = condition.leaving.and(Some(Leaving::Draining));
+        *self.returned_after.lock() = Some(condition.committed);
         self.weakest_open.store(u8::MAX, SeqCst);
         self.missed_volumes.write().clear();
     }

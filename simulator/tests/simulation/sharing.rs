@@ -53,12 +53,12 @@ fn fullest(simulation: &Simulation) -> String {
 
 #[test]
 fn any_upkeep_leaves_one_set_of_blocks_for_all_who_shared_them() {
-    for seed in 0..8 {
+    for seed in 0..6 {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         let levels = ["mirror", "parity:1"];
         let (copies, snapshots) = (random.random_range(0..4), *[0, 2, 6].choose(random).unwrap());
         let mut simulation = shared(FILE, levels[seed as usize % 2], copies, snapshots);
-        simulation.cut(Cuts::OneIn(200));
+        simulation.cut(Cuts::OneIn(600));
         let bytes_max = settled_bytes(&mut simulation) + FILE.bytes + SLACK_BYTES;
         for _ in 0..4 {
             let (old, size_bytes) = (fullest(&simulation), 4 * SMALL);

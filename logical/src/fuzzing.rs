@@ -5,6 +5,7 @@ use loris_interface::{FileId, VolumeId};
 use crate::catalog::Catalog;
 use crate::checkpoint::label::Label;
 use crate::index::decode;
+use crate::index::placements::PlacementCounts;
 use crate::index::ranges::decode_span;
 use crate::index::record::Record;
 use crate::plugin::Tier;
@@ -22,6 +23,7 @@ pub fn record(bytes: &[u8]) {
     let _ = (
         VolumeRecord::decode(bytes),
         Catalog::decode(bytes),
+        PlacementCounts::decode(bytes),
         loris_interface::Hint::decode(bytes, VolumeId::FIRST),
     );
     let span = bytes.split_at_checked(8).and_then(|(end, value)| decode_span(end, value).ok());

@@ -20,7 +20,7 @@ const FILES_PER_CHANGE: usize = 10_000;
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 fn disk(number: usize) -> Arc<dyn Device> {
-    Arc::new(MemoryDevice::new(&format!("hdd{number}"), 16 << 30))
+    Arc::new(MemoryDevice::new(format!("hdd{number}"), 16 << 30))
 }
 
 fn fill(stack: &Stack, files: usize, snapshots: usize) -> Outcome {

@@ -34,6 +34,8 @@ pub(crate) struct Cover {
     pub(crate) exposed: bool,
     /// Whether a device has been told to leave, whose copy of the metadata may find no other place.
     shrunk: bool,
+    /// Whether anything has been pinned, which does not make way for metadata.
+    pub(crate) has_pins: bool,
 }
 
 impl Cover {
@@ -48,6 +50,7 @@ impl Cover {
             impaired: false,
             exposed: false,
             shrunk: false,
+            has_pins: false,
         }
     }
 
@@ -69,6 +72,7 @@ impl Cover {
 
     /// `command` is about to be carried out.
     pub(crate) fn note_command(&mut self, command: &Command, tree: &Tree) {
+        self.has_pins |= matches!(command, Command::Pin { .. });
         self.shrunk |= matches!(command, Command::RemoveDevice(_) | Command::ReplaceDevice { .. });
         if let Command::Set { path, setting: Setting::Redundancy(redundancy) } = command {
             self.always_redundant &= redundancy.map_or(!path.is_empty(), |level| level.tolerance() > 0);

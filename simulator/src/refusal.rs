@@ -75,11 +75,25 @@ impl Simulation {
         let is_dearer = own != default && own.tolerance() > 0 && matches!(default, Redundancy::Parity { .. });
         let available =
             self.available_bytes(file, own.tolerance().max(u8::from(is_dearer) * (default.tolerance() + 1)))?;
-        if available > needed_bytes.saturating_add(SPACE_DOUBT_BYTES) {
+        if available > needed_bytes.saturating_add(SPACE_DOUBT_BYTES) && !self.may_pins_crowd_out_metadata() {
             return Err(format!("it failed with \"{error}\" though {available} bytes are available"));
         }
         self.tally.out_of_space += 1;
         Ok(Outcome::Refused(error.to_string()))
+    }
+
+    /// Metadata needs room on a device of the slowest tier, and on one more in all than the most
+    /// redundant file can lose. Whether too few have any, while pins may hold them full.
+    fn may_pins_crowd_out_metadata(&self) -> bool {
+        let status = self.stack.pool().status();
+        let slowest = status.tiers.last().map(|tier| &tier.name);
+        let roomy = status.devices.iter().filter(|device| {
+            device.state == DeviceState::Online
+                && device.capacity_bytes.saturating_sub(device.used_bytes) > 1 << 20
+        });
+        let are_too_few = roomy.clone().count() <= self.cover.tolerance_max.into()
+            || roomy.clone().all(|device| Some(&device.tier) != slowest);
+        self.cover.has_pins && are_too_few
     }
 
     /// What `statfs` shows. That is for the pool's own redundancy: what is to outlive more

@@ -29,6 +29,24 @@ pub(crate) struct Origin {
     pub(crate) blocks: Range<u64>,
 }
 
+/// Tells of most files that a volume has no clone of them, without a look at its index.
+#[derive(Clone, Copy)]
+pub(crate) struct OriginFilter([u64; 16]);
+
+impl OriginFilter {
+    /// With more clones than this, it lets every file through.
+    const CLONES_MAX: usize = 1024;
+
+    fn place(number: FileNumber) -> (usize, u64) {
+        ((number.0 / 64 % 16) as usize, 1 << (number.0 % 64))
+    }
+
+    pub(crate) fn may_have(&self, origin: FileId) -> bool {
+        let (word, bit) = Self::place(origin.number);
+        self.0[word] & bit != 0
+    }
+}
+
 fn file_bytes(file: FileId) -> Vec<u8> {
     [&file.volume.0.to_be_bytes()[..], &file.number.0.to_be_bytes()].concat()
 }
@@ -99,6 +117,20 @@ impl Index {
             let (number, shift) = split_shift(rest)?;
             Ok((number_from(number)?, Origin { file: origin, shift, blocks: decode(value)? }))
         })
+    }
+
+    /// Holds until a clone is added.
+    pub(crate) fn origin_filter(&self) -> OriginFilter {
+        let origins =
+            self.entries(&key(CLONES_NUMBER, Part::Origin, &[]), OriginFilter::CLONES_MAX, |rest, _| {
+                number_from(rest.get(4..12).ok_or(MALFORMED)?)
+            });
+        let Some(origins) = origins.ok().filter(|origins| origins.len() < OriginFilter::CLONES_MAX) else {
+            return OriginFilter([u64::MAX; 16]);
+        };
+        let mut filter = OriginFilter([0; 16]);
+        origins.into_iter().map(OriginFilter::place).for_each(|(word, bit)| filter.0[word] |= bit);
+        filter
     }
 
     pub(crate) fn add_origin(&self, guard: &Changing<'_>, number: FileNumber, origin: &Origin) -> Result<()> {

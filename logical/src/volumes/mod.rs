@@ -10,9 +10,9 @@ mod sharers;
 mod walks;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 pub(crate) use census::Census;
 use counts::{PoolCounts, VolumeCounts};
@@ -27,6 +27,7 @@ pub(crate) use sharers::Sharer;
 pub(crate) use walks::{Found, after};
 
 use crate::checkpoint::{Changing, Checkpointer, Exclusive};
+use crate::index::origins::OriginFilter;
 use crate::index::placements;
 use crate::index::record::{Record, Totals};
 use crate::index::{Index, IndexPages, IndexSize, MALFORMED, Part};
@@ -45,6 +46,8 @@ pub(crate) struct Volume {
     counts: Mutex<VolumeCounts>,
     /// Held by each read of a snapshot, so that the snapshot is not replaced under it.
     readers: RwLock<()>,
+    /// Made on first use, and for snapshots only, which get no new clones.
+    origins: OnceLock<OriginFilter>,
     /// The ledger's count of what it has promised to writes here.
     pub(crate) promised_bytes: AtomicU64,
     deleted: AtomicBool,
@@ -170,6 +173,7 @@ impl Volumes {
             record: Mutex::new(record),
             counts: Mutex::new(counts),
             readers: RwLock::default(),
+            origins: OnceLock::new(),
             promised_bytes: 0.into(),
             deleted: false.into(),
         };

@@ -38,6 +38,13 @@ impl OpenFile {
     }
 }
 
+impl Volume {
+    fn may_have_clones_of(&self, origin: FileId) -> bool {
+        let is_fixed = self.id != DRAFT_ID && self.with(|record| record.snapshot);
+        !is_fixed || self.origins.get_or_init(|| self.index.origin_filter()).may_have(origin)
+    }
+}
+
 impl Volumes {
     /// The files that may share `blocks` of `file`, in the volumes that `counts`: its other versions
     /// in snapshots and clones, the files that it was cloned from, and all their clones.
@@ -59,7 +66,11 @@ impl Volumes {
                 if ours.file.volume == family && ours.file.number.0 <= last_file {
                     add(ours.file.number, ours.shift);
                 }
-                let clones = if has_clones { volume.index.clones_of(ours.file)? } else { Vec::new() };
+                let clones = if has_clones && volume.may_have_clones_of(ours.file) {
+                    volume.index.clones_of(ours.file)?
+                } else {
+                    Vec::new()
+                };
                 for (number, theirs) in clones {
                     let shift = ours.shift - theirs.shift;
                     if !overlap(&shifted(&ours.blocks, shift), &theirs.blocks).is_empty() {

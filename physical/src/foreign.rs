@@ -125,10 +125,12 @@ fn read_slots(device: &dyn Device) -> (Vec<u8>, bool) {
     (head, is_readable)
 }
 
-/// Whether `slot` starts like a superblock, and its last block is blank unless that needs it.
+/// Whether `slot` starts like a superblock, and its last block is blank, give or take one bad byte,
+/// unless that needs it.
 fn is_untouched(slot: &[u8]) -> bool {
     let last_block = SLOT_BYTES - BLOCK;
-    resembles_superblock(slot) && (sound_bytes(slot) > last_block || slot[last_block..] == [0; BLOCK])
+    let is_blank = slot[last_block..].iter().filter(|&&byte| byte != 0).count() <= 1;
+    resembles_superblock(slot) && (sound_bytes(slot) > last_block || is_blank)
 }
 
 /// The length of the superblock in `slot`, or zero unless that is sound.
@@ -152,4 +154,19 @@ fn raid_superblocks(device: &dyn Device) -> impl Iterator<Item = io::Result<u64>
             .map(|()| block.starts_with(RAID_MEMBER.1).then_some(offset))
             .transpose()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_bad_byte_after_a_superblock_is_damage_and_more_is_foreign() {
+        let mut slot = vec![0; SLOT_BYTES];
+        slot[..MAGIC.len()].copy_from_slice(&MAGIC);
+        slot[SLOT_BYTES - 1] = 1;
+        assert!(is_untouched(&slot));
+        slot[SLOT_BYTES - 2] = 1;
+        assert!(!is_untouched(&slot));
+    }
 }

@@ -1,8 +1,10 @@
 //! Upkeep keeps what snapshots and copies share, and works on it once.
 
+use std::ops::ControlFlow;
+
 use loris_interface::Device;
 use loris_logical::Setting;
-use loris_simulator::{Command, Cuts, Operation, Simulation};
+use loris_simulator::{Command, Cuts, Operation, Shape, Simulation};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -116,5 +118,28 @@ fn a_parity_rebuild_writes_about_what_the_dead_disk_held() {
         .unwrap();
     let written_bytes = written_bytes(&simulation) - before;
     assert!(written_bytes <= old.used_bytes * 3 / 2, "{written_bytes} bytes for {}", old.used_bytes);
+    simulation.finish().unwrap();
+}
+
+#[test]
+fn a_move_ends_although_its_snapshots_have_no_room_to_follow() {
+    let mut setup = setup("hdd-only");
+    setup.devices = vec![("ssd", SMALL), ("hdd", 8 * SMALL)];
+    let mut simulation = simulate(setup);
+    let shape = Shape::Files { name_bytes: 1, file_bytes: 16 << 10 };
+    let grow = Command::Grow { path: "batch-1".into(), shape, tag: 1, count: 400 };
+    simulation.run([Operation::MakeDirectory("batch-1".into()).into(), grow]).unwrap();
+    simulation
+        .run((0..8).map(|number| Operation::Snapshot { from: String::new(), to: format!("at-{number}") }))
+        .unwrap();
+    let (stack, mut steps) = (simulation.stack(), 0);
+    let count = &mut |_| {
+        steps += 1;
+        assert!(steps < 100_000, "it goes on for ever");
+        ControlFlow::Continue(())
+    };
+    let _ = stack.move_to(stack.naming().resolve("batch-1").unwrap(), "ssd", count);
+    stack.wait_for_sweep(count).unwrap();
+    assert!(!stack.pool().has_lagging_snapshots());
     simulation.finish().unwrap();
 }

@@ -170,8 +170,9 @@ impl Attempts {
         }
     }
 
-    /// The snapshots of `leader` could not follow it.
+    /// The snapshots of `leader` could not follow it. More room is no reason to try again, since
+    /// the clones that were made for it give theirs back.
     pub(super) fn note_failed_follow(&self, leader: VolumeId, outset: Outset) {
-        self.note((leader, Kind::Follow), outset, None, true);
+        self.note((leader, Kind::Follow), outset, None, false);
     }
 }

@@ -158,8 +158,8 @@ impl Sweep {
 
     /// Whether the snapshots of `volume` have to follow it, and can.
     fn leads(&self, volume: &Volume) -> bool {
-        volume.with(|record| record.facts.sweep.is_ahead || record.facts.sweep.is_followed)
-            && self.attempts.may_follow(volume)
+        let sweep = volume.with(|record| record.facts.sweep);
+        (sweep.is_ahead || (sweep.is_followed && self.attempts.may_follow(volume)))
             && self.volumes.can_replace_snapshots(volume)
     }
 
